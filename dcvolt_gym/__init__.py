@@ -1,0 +1,1 @@
+"""Voltage control on feeders that serve AI-training data centers."""

@@ -1,0 +1,4 @@
+from dcvolt_gym.cli import main
+
+if __name__ == "__main__":
+    main()

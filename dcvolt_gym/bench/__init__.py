@@ -1,0 +1,1 @@
+"""Suites, the runner, result files, statistics, the leaderboard and plots."""

@@ -1,0 +1,1 @@
+"""The policy protocol, reference controllers, learned-policy inference, the bound and stability."""

@@ -1,0 +1,1 @@
+"""Feeders, their readers, and linear and AC power flow."""

@@ -1,0 +1,1 @@
+"""Training and export. The only layer that imports torch or Stable-Baselines3."""

@@ -1,0 +1,1 @@
+"""Power traces, log readers, generated workloads, storage, background load and PV."""

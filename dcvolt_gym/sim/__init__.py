@@ -1,0 +1,1 @@
+"""Scenario (frozen data) -> episode (drawn from a seed) -> batched simulator."""

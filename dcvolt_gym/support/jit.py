@@ -1,0 +1,51 @@
+"""Numba compilation with a disk cache that stays right when any kernel's source changes."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from dcvolt_gym.support.paths import PACKAGE, cache_dir
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that allocates nothing. Without reference counting, passing arrays around is free."""
+    return _compile(function, _nrt=False)
+
+
+def inlined_kernel(function: Function) -> Function:
+    """A `kernel` small enough to belong inside its caller's loop."""
+    return _compile(function, _nrt=False, forceinline=True)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """Compile a function that makes arrays of its own."""
+    return _compile(function)
+
+
+def _compile(function: Function, **options: bool) -> Function:
+    # No fastmath: vector and scalar code must round alike, or an episode would depend on the batch size.
+    compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
+    users_choice = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = _cache_folder()
+    try:
+        return cast(Function, compile_with(cache=True)(function))
+    except RuntimeError:  # nowhere to write: compile in every process instead
+        return cast(Function, compile_with()(function))
+    finally:
+        numba.config.CACHE_DIR = users_choice
+
+
+@functools.cache
+def _cache_folder() -> str:
+    """Numba watches only a kernel's own file, not those of the kernels it calls, so the folder's name covers all."""
+    digest = hashlib.sha256()
+    for path in sorted(PACKAGE.rglob("*.py")):
+        source = path.read_bytes()
+        if b"dcvolt_gym.support.jit" in source:
+            digest.update(source)
+    return f"{numba.config.CACHE_DIR or cache_dir() / 'kernels'}/{digest.hexdigest()[:16]}"

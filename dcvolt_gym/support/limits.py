@@ -1,0 +1,10 @@
+"""Sizes past which input is refused. docs/limits.md states them for users."""
+
+LOG_BYTES = 4 * 2**30  # after decompression; a week of 8 GPUs at 10 Hz is about 2.5 GiB
+FEEDER_BYTES = 128 * 2**20
+RESULT_BYTES = 128 * 2**20
+SETTINGS_BYTES = 4 * 2**20  # scenarios, profiles and recipes
+DURATION_S = 31 * 86_400  # of a trace or an episode: 26.8 million samples
+BUSES = 100_000
+PLANNED_INVERTERS = 512  # a planned start solves a dense least-squares problem
+BATCH_BYTES = 16 * 2**30  # the load series of all envs in one simulator

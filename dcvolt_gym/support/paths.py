@@ -1,0 +1,19 @@
+"""Where shipped data and the user's cache are."""
+
+import os
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def shipped(*parts: str) -> Path:
+    """A path under baselines/, benchmarks/ or traces/: inside the package in a wheel, beside it in a checkout."""
+    packed = PACKAGE / "data"
+    return (packed if packed.is_dir() else PACKAGE.parent).joinpath(*parts)
+
+
+def cache_dir() -> Path:
+    """The folder for downloads and compiled kernels. DCVOLT_CACHE moves it."""
+    from platformdirs import user_cache_path
+
+    return Path(os.environ.get("DCVOLT_CACHE") or user_cache_path("dcvolt-gym"))

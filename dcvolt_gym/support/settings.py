@@ -1,0 +1,78 @@
+"""Versioned TOML settings (scenarios, profiles, recipes), validated with every fault named at once."""
+
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.errors import InputError, raise_faults, suggest
+from dcvolt_gym.support.reading import read_text
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Settings(BaseModel):
+    """Frozen data that refuses unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def read_toml(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
+    """The table in a file of some `kind`, without its `version` key."""
+    text = read_text(path, limits.SETTINGS_BYTES)
+    try:
+        table = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}. {_toml_mend(text)}") from error
+    version = table.pop("version", None)
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path}: a {kind} file needs the line 'version = {newest_version}' at its top.")
+    if version > newest_version:
+        raise InputError(f"{path} is a version {version} {kind} file, newer than this release. Upgrade dcvolt-gym.")
+    return table
+
+
+def validate(model: type[Model], table: Mapping[str, Any], subject: str) -> Model:
+    """Build `model` from `table`, or raise one error that names every wrong field."""
+    try:
+        return model.model_validate(table)
+    except ValidationError as error:
+        raise_faults(subject, [_describe(model, fault) for fault in error.errors()])
+        raise
+
+
+def _toml_mend(text: str) -> str:
+    if any(quote in text for quote in "\u201c\u201d\u2018\u2019"):
+        return 'Replace its curly quotes with straight ones (").'
+    if "\\" in text:
+        return "Write paths with forward slashes, or between single quotes."
+    return "Mend that line: text goes between double quotes, and decimals take a point."
+
+
+def _describe(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
+    location = fault["loc"]
+    field = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in location).lstrip(".")
+    if fault["type"] == "extra_forbidden":
+        return f"unknown key '{field}'. {suggest(str(location[-1]), _keys_at(model, location[:-1]))}"
+    if fault["type"] == "missing":
+        return f"'{field}' is missing. Add it."
+    if fault["type"] == "value_error":
+        return f"{field}: {fault['ctx']['error']}" if field else str(fault["ctx"]["error"])
+    message = fault["msg"].replace("Input should", "it should").replace("tuple", "list")
+    return f"{field} is {repr(fault['input'])[:60]}, but {message[0].lower()}{message[1:]}."
+
+
+def _keys_at(model: type[BaseModel], location: tuple[str | int, ...]) -> list[str]:
+    for part in location:
+        if isinstance(part, str) and part in model.model_fields:
+            model = _model_within(model.model_fields[part].annotation) or model
+    return list(model.model_fields)
+
+
+def _model_within(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_within, get_args(annotation))), None)
