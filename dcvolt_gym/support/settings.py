@@ -1,11 +1,12 @@
 """Versioned TOML settings (scenarios, profiles, recipes), validated with every fault named at once."""
 
+import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
 
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, raise_faults, suggest
@@ -18,6 +19,35 @@ class Settings(BaseModel):
     """Frozen data that refuses unknown keys."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+def _as_pair(value: Any) -> Any:
+    if isinstance(value, list | tuple) and len(value) != 2:
+        raise ValueError("give one number, or a range as [lowest, highest].")
+    return value if isinstance(value, list | tuple) else (value, value)
+
+
+def _in_order(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError(f"the range runs backwards. Write it as [{pair[1]:g}, {pair[0]:g}].")
+    return pair
+
+
+LARGEST = 1e9  # beyond any setting's meaning, and small enough that no product of settings overflows
+Positive = Annotated[float, Field(ge=1 / LARGEST, le=LARGEST)]
+NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
+Share = Annotated[float, Field(ge=0, le=1)]
+# One number, or [lowest, highest] for a value that is drawn from that range.
+Span = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+PositiveSpan = Annotated[tuple[Positive, Positive], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+
+
+def path_in_file(written: str | Path, info: ValidationInfo) -> Path:
+    """A path from a settings file: relative to that file, and with either kind of slash."""
+    if isinstance(written, Path) or not info.context:
+        return Path(written)
+    folder: Path = info.context["folder"]
+    return folder / os.path.expanduser(written.replace("\\", "/"))  # noqa: PTH111 (Path's form raises on "~x")
 
 
 def read_toml(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
@@ -35,12 +65,12 @@ def read_toml(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
     return table
 
 
-def validate(model: type[Model], table: Mapping[str, Any], subject: str) -> Model:
+def validate(model: type[Model], table: Mapping[str, Any], subject: str, folder: Path | None = None) -> Model:
     """Build `model` from `table`, or raise one error that names every wrong field."""
     try:
-        return model.model_validate(table)
+        return model.model_validate(table, context={"folder": folder} if folder else None)
     except ValidationError as error:
-        raise_faults(subject, [_describe(model, fault) for fault in error.errors()])
+        raise_faults(subject, list(dict.fromkeys(_describe(model, fault) for fault in error.errors())))
         raise
 
 
