@@ -1,5 +1,96 @@
 """`dcvolt feeder`."""
 
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
 import typer
 
-app = typer.Typer(no_args_is_help=True)
+from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, tell
+
+if TYPE_CHECKING:
+    from dcvolt_gym.grid.feeder import Feeder
+
+app = typer.Typer(no_args_is_help=True, help="Look at a feeder.")
+
+Lines = Annotated[Path | None, typer.Option(help="The line table that goes with a bus table.")]
+BaseKv = Annotated[float | None, typer.Option(help="The line-to-line voltage, for tables that give ohms.")]
+BaseMva = Annotated[float | None, typer.Option(help="The power base, also of a table's per-unit columns.")]
+SlackBus = Annotated[str | None, typer.Option(help="The substation, in place of the file's own.")]
+SlackVoltage = Annotated[float | None, typer.Option(help="The substation's voltage in p.u.")]
+Ignore = Annotated[
+    list[str] | None,
+    typer.Option(help="Accept an approximation that a refusal offers, such as line-charging. Repeat for several."),
+]
+
+NO_AC_SOLUTION = "The AC power flow has no solution at nominal load. Check the units of the loads and impedances."
+
+
+@app.command()
+def info(
+    file: Annotated[str, typer.Argument(help="A MATPOWER case, pandapower JSON, bus table, folder, or case33bw.")],
+    lines: Lines = None,
+    base_kv: BaseKv = None,
+    base_mva: BaseMva = None,
+    slack_bus: SlackBus = None,
+    slack_voltage: SlackVoltage = None,
+    ignore: Ignore = None,
+    json: JsonFlag = False,
+) -> None:
+    """Print a feeder's linear and AC voltages at nominal load, its losses and its stability limit."""
+    from dcvolt_gym.grid.readers import read_feeder
+
+    feeder = read_feeder(
+        file,
+        lines=lines,
+        base_kv=base_kv,
+        base_mva=base_mva,
+        slack_bus=slack_bus,
+        slack_voltage=slack_voltage,
+        ignore=",".join(ignore or ()),
+    )
+    facts = _facts(feeder)
+    if json:
+        print_json(facts)
+    else:
+        _print_facts(facts)
+    if facts["v_ac"] is None:
+        tell(NO_AC_SOLUTION)
+
+
+def _facts(feeder: "Feeder") -> dict[str, Any]:
+    import numpy as np
+
+    from dcvolt_gym.grid.ac import solve_ac
+    from dcvolt_gym.grid.linear import gain_limit, linear_voltages
+
+    order, base_w = feeder.file_order, feeder.base_mva * 1e6
+    flow = solve_ac(feeder, feeder.p_load[:, None], feeder.q_load[:, None])
+    limit = gain_limit(feeder, np.arange(1, len(feeder))) if feeder.x.any() else math.inf
+    return {
+        "name": feeder.name,
+        "substation": feeder.buses[0],
+        "base_mva": feeder.base_mva,
+        "load_w": float(feeder.p_load.sum() * base_w),
+        "load_var": float(feeder.q_load.sum() * base_w),
+        "losses_w": float(flow.losses[0] * base_w) if flow.solved[0] else None,
+        "gain_limit": limit if math.isfinite(limit) else None,
+        "buses": [feeder.buses[position] for position in order],
+        "v_linear": linear_voltages(feeder)[order].tolist(),
+        "v_ac": flow.voltages[order, 0].tolist() if flow.solved[0] else None,
+    }
+
+
+def _print_facts(facts: dict[str, Any]) -> None:
+    buses = facts["buses"]
+    models = {name: facts[key] for name, key in (("linear", "v_linear"), ("AC", "v_ac")) if facts[key]}
+    rows = ([str(bus), *(f"{voltages[at]:.6f}" for voltages in models.values())] for at, bus in enumerate(buses))
+    print_table(f"{facts['name']}: voltages at nominal load, p.u.", ["bus", *models], rows)
+    print(f"{len(buses):,} buses, fed at bus {facts['substation']}, on a base of {facts['base_mva']:g} MVA")
+    print(f"Load: {facts['load_w'] / 1e3:,.1f} kW, {facts['load_var'] / 1e3:,.1f} kVAr")
+    for name, voltages in models.items():
+        print(f"Lowest {name} voltage: {min(voltages):.6f} at bus {buses[voltages.index(min(voltages))]}")
+    if facts["losses_w"] is not None:
+        print(f"AC losses: {facts['losses_w'] / 1e3:,.2f} kW")
+    if facts["gain_limit"] is not None:
+        print(f"Stability limit: a droop gain of {facts['gain_limit']:.4g}, with an inverter at every bus")

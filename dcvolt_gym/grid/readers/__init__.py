@@ -1,0 +1,6 @@
+"""Radial feeders from MATPOWER cases, pandapower networks and tables of buses and lines."""
+
+from dcvolt_gym.grid.readers.options import FeederOptions
+from dcvolt_gym.grid.readers.source import read_feeder
+
+__all__ = ["FeederOptions", "read_feeder"]

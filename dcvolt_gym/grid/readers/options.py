@@ -1,0 +1,56 @@
+"""What a user may say about a feeder that its file does not."""
+
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field, StrictInt, StrictStr, field_validator
+
+from dcvolt_gym.support.errors import suggest
+from dcvolt_gym.support.settings import Settings
+
+SLACK_VOLTAGES = (0.5, 1.5)  # p.u.; a figure outside is in kV or percent
+
+Base = Annotated[float, Field(ge=1e-6, le=1e6, strict=True)]
+SlackVoltage = Annotated[float, Field(ge=SLACK_VOLTAGES[0], le=SLACK_VOLTAGES[1], strict=True)]
+
+
+class Approximation(NamedTuple):
+    subject: str
+    treatment: str
+
+
+# The values of `ignore`.
+APPROXIMATIONS = {
+    "line-charging": Approximation("line charging (capacitance or leakage to earth)", "leaves it out"),
+    "magnetising": Approximation("a transformer's no-load current", "leaves it out"),
+    "taps": Approximation("a transformer off its nominal ratio", "takes the nominal ratio"),
+    "voltage-dependence": Approximation(
+        "a shunt or voltage-dependent load", "keeps the power that it draws at nominal voltage"
+    ),
+    "voltage-control": Approximation("a PV bus or controller", "holds it at the file's set-point"),
+    "islands": Approximation("an island (cut off from the substation)", "leaves it out"),
+}
+
+
+class FeederOptions(Settings):
+    """The keywords of `read_feeder`. docs/feeders.md describes them."""
+
+    lines: Path | None = None
+    base_kv: Base | None = None
+    base_mva: Base | None = None
+    slack_bus: StrictInt | StrictStr | None = None
+    slack_voltage: SlackVoltage | None = None
+    ignore: tuple[str, ...] = ()
+
+    @field_validator("ignore", mode="before")
+    @classmethod
+    def _one_or_several(cls, kinds: Any) -> Any:
+        return [kind.strip() for kind in kinds.split(",") if kind.strip()] if isinstance(kinds, str) else kinds
+
+    @field_validator("ignore")
+    @classmethod
+    def _known_kinds(cls, kinds: tuple[str, ...]) -> tuple[str, ...]:
+        for kind in kinds:
+            if kind not in APPROXIMATIONS:
+                raise ValueError(f"'{kind}' is not something to ignore. {suggest(kind, APPROXIMATIONS)}")
+        return kinds
