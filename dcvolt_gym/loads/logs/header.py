@@ -1,0 +1,100 @@
+"""Where a table's data begins, and which of the rows above it names the columns."""
+
+from collections import Counter
+from typing import NamedTuple
+
+from dcvolt_gym.loads.logs import vocabulary
+from dcvolt_gym.loads.logs.report import Report
+from dcvolt_gym.loads.logs.stamps import is_stamp
+from dcvolt_gym.support.table import Row, is_missing, split_quantity
+
+_RUN_OF_DATA = 3  # rows; fewer may be export details above the header
+
+
+class Layout(NamedTuple):
+    names: list[str]  # empty where there is no header
+    first_line: int
+    width: int  # cells in a typical row
+    data: list[Row]
+
+
+def find_layout(rows: list[Row], report: Report, *, aligned: bool) -> Layout:
+    """`aligned` tables have no mark for an empty cell, so only a header as wide as the rows can be trusted."""
+    body = [row for row in rows if not row.is_comment and any(map(_is_value, row.cells))]
+    if not body:
+        raise report.error("it holds no rows of numbers. Give a log with at least two power readings.")
+    body = body[len(body) // 4 :]
+    width = Counter(len(row.cells) for row in reversed(body)).most_common(1)[0][0]
+    valued = [index for index in range(width) if _holds_values([row.cells[index : index + 1] for row in body])]
+    is_data = [_is_data(row, valued) for row in rows]
+    if not any(is_data):
+        raise report.error("it is not a table of readings. Export it as CSV, with a time and a power column.")
+    run = next((at for at in range(len(rows)) if is_data[at : at + _RUN_OF_DATA] == [True] * _RUN_OF_DATA), None)
+    above = range(is_data.index(True) if run is None else run)
+    candidates = {at: _names_in(rows[at], width, aligned) for at in above if not is_data[at]}
+    ranks = {at: _rank(names, valued, rows[at]) for at, names in candidates.items()}
+    header = max(reversed(ranks), key=ranks.__getitem__, default=None)
+    if header is None or 2 * ranks[header][0] <= len(valued):
+        _warn_of_unused_header([rows[at] for at in candidates], report)
+        header, names = -1, []
+    else:
+        names = _with_units(candidates[header], candidates.get(header + 1, []))
+    data = [row for at, row in enumerate(rows) if at > header and is_data[at]]
+    first_line = rows[header].line + 1 if header >= 0 else 1
+    return Layout(
+        names, max([first_line, *(rows[at].line + 1 for at in candidates if rows[at].line < data[0].line)]), width, data
+    )
+
+
+def _is_value(cell: str) -> bool:
+    return split_quantity(cell) is not None or is_stamp(cell)
+
+
+def _is_text(cell: str) -> bool:
+    return not (is_missing(cell) or _is_value(cell))
+
+
+def _holds_values(cells: list[list[str]]) -> bool:
+    filled = [cell[0] for cell in cells if cell and not is_missing(cell[0])]
+    return 2 * sum(map(_is_value, filled)) > len(filled)
+
+
+def _is_data(row: Row, valued: list[int]) -> bool:
+    cells = [row.cells[index] for index in valued if index < len(row.cells)]
+    text = list(filter(_is_text, cells))
+    return not row.is_comment and sum(map(_is_value, cells)) > len(text) and not any(map(vocabulary.names_time, text))
+
+
+def _names_in(row: Row, width: int, aligned: bool) -> list[str]:
+    names = [row.cells[0].lstrip("#/ "), *row.cells[1:]]
+    if aligned and width == 1:
+        return [" ".join(names)]
+    return [] if aligned and len(names) != width else names
+
+
+def _rank(names: list[str], valued: list[int], row: Row) -> tuple[int, int, bool]:
+    known = [name for name in names if vocabulary.names_time(name) or vocabulary.names_power(name)]
+    known = [name for name in known if len(name) > 2 or name.lower() == "t"]  # not a row of units
+    named = [names[index] for index in valued if index < len(names) and names[index]]
+    if row.is_comment and not known:
+        return 0, 0, False
+    return len(named) if known else sum(map(_is_text, named)), len(known), not row.is_comment
+
+
+def _with_units(names: list[str], below: list[str]) -> list[str]:
+    """A second header row gives units, or finishes the names."""
+    if len(below) != len(names):
+        return names
+    return [
+        f"{name} [{more.strip('[]()')}]"
+        if _is_text(more) and more != name and not vocabulary.names_device(name)
+        else name
+        for name, more in zip(names, below, strict=True)
+    ]
+
+
+def _warn_of_unused_header(rows: list[Row], report: Report) -> None:
+    for row in rows:
+        if not row.is_comment and any(vocabulary.power_unit(cell) not in (None, "W") for cell in row.cells):
+            report.warn(f"Line {row.line} names a unit but does not line up with the columns. Check --unit.")
+            return

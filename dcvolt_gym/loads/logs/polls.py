@@ -1,0 +1,108 @@
+"""Whose turn each row is, in a log that lists several devices in every poll without naming them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcvolt_gym.loads.logs.report import Report, counted
+from dcvolt_gym.loads.logs.rows import Rows
+from dcvolt_gym.support.arrays import Bools, Floats, Ints
+
+_ROWS_JUDGED = 50_000
+_MOST_UNTIMED_DEVICES = 16
+
+
+def assign_turns(rows: Rows, devices: int | None, report: Report) -> Rows:
+    """`rows`, in order of time, with a device for each. `devices` overrides the count."""
+    watts = next(iter(rows.power.values()))[:_ROWS_JUDGED]
+    if rows.time_s is None:
+        if devices is None:
+            _warn_of_interleaving(watts, report)
+        count, pause_s = devices or 1, None
+    else:
+        count, pause_s = _find_polls(rows.time_s[:_ROWS_JUDGED], devices)
+        if devices is None and count > 1:
+            _refuse_if_one_device_fits(rows.time_s[:_ROWS_JUDGED], watts, count, report)
+    if count == 1:
+        return rows
+    if 2 * count > len(rows.line):
+        raise report.error(f"its {len(rows.line)} rows do not make two polls of {count} devices. Check --devices.")
+    report.note(f"No column names the device: each poll is {count} rows, one for each device.")
+    turn, in_step = np.arange(len(rows.line)) % count, np.ones(len(rows.line), np.bool_)
+    if rows.time_s is not None and pause_s is not None:
+        turn, in_step = _turns(rows.time_s, count, pause_s)
+    rows = replace(rows, device=turn, device_names=tuple(map(str, range(count))))
+    if in_step.all():
+        return rows
+    lost = rows.line[~in_step]
+    report.warn(f"Left out {counted(len(lost), 'row')} of polls without {count} devices, from line {lost[0]}.")
+    return rows.take(in_step)
+
+
+def _bursts(time_s: Floats, pause_s: float) -> tuple[Ints, Ints]:
+    """Where each burst of rows starts, and how many it has."""
+    starts = np.flatnonzero(np.diff(time_s, prepend=-np.inf) > pause_s)
+    return starts, np.diff(starts, append=len(time_s))
+
+
+def _find_polls(time_s: Floats, devices: int | None) -> tuple[int, float | None]:
+    """Polls show as bursts of one size, with pauses between them that are much longer than the steps within."""
+    steps = np.diff(time_s)
+    best_share, best = 0.5, (devices or 1, None if devices else 0.0)
+    pauses = np.quantile(steps, 1 - 0.5 ** np.arange(1, 13), method="higher") if len(steps) else np.zeros(0)
+    for pause_s in np.unique(np.append(pauses / 2, 0)):
+        sizes = _bursts(time_s, pause_s)[1]
+        size = devices or int(np.bincount(sizes, weights=sizes).argmax())
+        if size < 2 or len(sizes) < 2:
+            continue
+        within, between = steps[steps <= pause_s], steps[steps > pause_s]
+        share = size * np.count_nonzero(sizes == size) / len(time_s)
+        repeated = np.count_nonzero(sizes == size) >= 2 or not within.any()
+        # A single device that is logged in spells also makes bursts, but long and slow ones.
+        brisk = len(within) > 0 and 3 * np.median(within) < np.median(between) and np.median(within) < 0.09
+        if brisk and repeated and share > best_share + (0.2 if best[0] > 1 and size != best[0] else 0):
+            best_share, best = share, (size, float(pause_s))
+    return best
+
+
+def _turns(time_s: Floats, count: int, pause_s: float) -> tuple[Ints, Bools]:
+    """Count on from each whole poll. A stall may split a poll, but only a lost row breaks the count to the next."""
+    starts, sizes = _bursts(time_s, pause_s)
+    whole = starts[sizes == count]
+    anchors = np.unique(np.concatenate([[0], whole, whole + count]))
+    anchors = anchors[anchors < len(time_s)]
+    lengths = np.diff(anchors, append=len(time_s))
+    in_step = lengths % count == 0
+    in_step[-1] |= lengths[-1] < count
+    return (np.arange(len(time_s)) - np.repeat(anchors, lengths)) % count, np.repeat(in_step, lengths)
+
+
+def _change(watts: Floats, lag: int) -> float:
+    changes = np.abs(watts[lag:] - watts[:-lag])
+    changes = changes[~np.isnan(changes)]
+    return float(np.quantile(changes, 0.75)) if len(changes) else 0.0
+
+
+def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, report: Report) -> None:
+    """Rows with the very same stamp may be several devices, or one that is read faster than its clock ticks."""
+    steps = np.diff(time_s)
+    if np.count_nonzero(steps) * count > 1.02 * len(time_s) or _change(watts, count) < 0.8 * _change(watts, 1):
+        return
+    tick = round(float(np.median(steps[steps > 0])), 4)
+    coarse = tick in (1, 60) and np.array_equal(time_s, time_s.round())
+    copies = time_s[0] < 1e9 and np.array_equal(watts[1:][steps == 0], watts[:-1][steps == 0])
+    if coarse or copies:
+        raise report.error(
+            f"each time stamp has {count} rows, which could be {count} devices or one device read {count} times. "
+            f"Give --devices {count} or --devices 1."
+        )
+    report.warn(f"The {count} rows that share each stamp were summed as {count} devices (--devices).")
+
+
+def _warn_of_interleaving(watts: Floats, report: Report) -> None:
+    for count in range(2, min(_MOST_UNTIMED_DEVICES, len(watts) // 3) + 1):
+        if _change(watts, count) < 0.3 * _change(watts, 1):
+            report.warn(
+                f"The readings repeat every {count} rows. If those are {count} devices, give --devices {count}."
+            )
+            return

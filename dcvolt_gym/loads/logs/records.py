@@ -1,0 +1,91 @@
+"""Logs that name each value where it stands: JSON lines such as MLLOG, and `name: value` listings."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+import polars as pl
+
+from dcvolt_gym.loads.logs import vocabulary
+from dcvolt_gym.loads.logs.report import Report
+from dcvolt_gym.loads.logs.sheet import LINE, SAMPLE_ROWS, Column, Sheet, lines_of
+from dcvolt_gym.loads.logs.stamps import STAMP_IN_TEXT
+
+_JSON_LINE = r'^[^{",;]{0,80}(\{\s*".*\}),?\s*$'
+_VALUE = r"(?P<value>-?\d[\d.]*(?:[eE][-+]?\d+)?(?: ?[A-Za-z]+)?|N/A)"
+_LISTED = rf"^\s*(?P<name>[^#\s][^,;]{{0,200}}?(?:\{{.*\}})?)\s*(?:[:=]|\}})\s*{_VALUE}(?: (?P<time>\d{{10,}}))?\s*$"
+_DEVICE_HEADING = r"^\s*(GPU:? [\w:.]+)\s*$"
+_DEEPEST = 4
+
+
+def is_json(head: str) -> bool:
+    return bool(re.match(r"\s*\[\s*\{", head) or re.search(_JSON_LINE.replace("[^{", "[^\\n{"), head, re.MULTILINE))
+
+
+def is_listing(head: str) -> bool:
+    names = Counter(_listed(lines_of(head.encode()))["name"].drop_nulls())
+    return any(count > 1 and vocabulary.names_power(name) for name, count in names.items())
+
+
+def read_json(content: bytes, report: Report) -> Sheet:
+    lines = _lines_of_array(content, report) if re.match(rb"\s*\[\s*\{", content) else lines_of(content)
+    frame = lines.str.extract(_JSON_LINE).alias("text").to_frame().with_row_index(LINE, 1).drop_nulls()
+    texts = frame["text"]
+    sample = [_fields(text) for text in (*texts[:SAMPLE_ROWS], *texts[SAMPLE_ROWS:].tail(SAMPLE_ROWS))]
+    paths = list(dict.fromkeys(path for record in sample for path in record))
+    columns = [
+        Column(index, ".".join(path), [record.get(path, "") for record in sample]) for index, path in enumerate(paths)
+    ]
+
+    def load(wanted: list[Column]) -> pl.DataFrame:
+        # Python writes NaN, which is not JSON.
+        text = pl.col("text").str.replace_all(r":\s*-?(NaN|Infinity)\b", ": null")
+        queries = {column.key: "$" + "".join(f"['{key}']" for key in paths[column.index]) for column in wanted}
+        return frame.select(LINE, **{key: text.str.json_path_match(query) for key, query in queries.items()})
+
+    return Sheet(columns, load)
+
+
+def read_listing(content: bytes) -> Sheet:
+    lines = lines_of(content)
+    frame = _listed(lines).with_columns(
+        heading=lines.str.extract(f"({STAMP_IN_TEXT})"),
+        device=lines.str.extract(_DEVICE_HEADING).forward_fill(),
+    )
+    frame = frame.with_row_index(LINE, 1)
+    names = [name for name in frame["name"].drop_nulls().unique() if vocabulary.names_power(name)]
+    is_reading = pl.col("name").is_in(names)
+    # ipmitool prints the time below the reading; other tools, above it.
+    stamps_follow = frame.filter(is_reading | pl.col("heading").is_not_null())["heading"][0] is None
+    stamp = pl.col("heading").fill_null(strategy="backward" if stamps_follow else "forward")
+    frame = frame.with_columns(time=pl.coalesce("time", stamp)).filter(is_reading)
+    return Sheet.from_frame(frame.select(LINE, "time", "device", "name", "value"))
+
+
+def _listed(lines: pl.Series) -> pl.DataFrame:
+    frame = lines.str.replace(STAMP_IN_TEXT, "").str.extract_groups(_LISTED).struct.unnest()
+    return frame.with_columns(pl.col("name").str.replace(r"^([^{]*\{[^}]*)$", "${1}}").str.replace_all(r"\s+", " "))
+
+
+def _lines_of_array(content: bytes, report: Report) -> pl.Series:
+    try:
+        return pl.Series([json.dumps(record) for record in json.loads(content)], dtype=pl.String)
+    except (ValueError, RecursionError) as error:
+        raise report.error(f"it is not valid JSON ({error}). Mend it, or write one object to a line.") from error
+
+
+def _fields(text: str) -> dict[tuple[str, ...], str]:
+    try:
+        return dict(_flatten(json.loads(text), ()))
+    except (ValueError, RecursionError):
+        return {}
+
+
+def _flatten(value: object, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], str]]:
+    if isinstance(value, dict) and len(path) < _DEEPEST:
+        for key, inner in value.items():
+            if re.fullmatch(r"[\w ./:%()\[\]-]+", key):
+                yield from _flatten(inner, (*path, key))
+    elif isinstance(value, str | int | float):
+        yield path, str(value)

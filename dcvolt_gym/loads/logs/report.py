@@ -1,0 +1,34 @@
+"""What the reader has to say about one file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dcvolt_gym.support.errors import InputError, notify
+
+NAMES_SHOWN = 6
+
+
+@dataclass
+class Report:
+    path: Path
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, sentence: str) -> None:
+        self.notes.append(sentence)
+
+    def warn(self, sentence: str) -> None:
+        """A note that could change a result, so that it is also shown to someone who only runs a simulation."""
+        self.note(sentence)
+        notify(f"{self.path.name}: {sentence}")
+
+    def error(self, message: str, line: int | None = None) -> InputError:
+        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+
+
+def listed(names: list[str]) -> str:
+    shown = ", ".join(f"'{name[:60]}'" for name in names[:NAMES_SHOWN])
+    return shown if len(names) <= NAMES_SHOWN else f"{shown} and {len(names) - NAMES_SHOWN} more"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,154 @@
+"""Whole columns of text as watts and seconds."""
+
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from dcvolt_gym.loads.logs import stamps, vocabulary
+from dcvolt_gym.loads.logs.columns import EPOCH_S
+from dcvolt_gym.loads.logs.options import LogOptions
+from dcvolt_gym.loads.logs.report import Report
+from dcvolt_gym.loads.logs.sheet import Column, Sheet
+from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.table import clean, find_decimal_mark, parse_number, split_quantity
+
+_LARGEST = 1e30  # past this a number is damage, and its square would overflow
+_MOST_MEGAWATTS = 5000  # no site draws more, and no device fewer milliwatts
+_MOST_GPU_WATTS = 10_000
+_SPREADSHEET_DAYS = (36_000, 75_000)
+
+
+@dataclass(frozen=True)
+class Converter:
+    sheet: Sheet
+    options: LogOptions
+    report: Report
+
+    def watts(self, column: Column, cells: pl.Series) -> tuple[Floats, str | None]:
+        """The readings, NaN where a cell holds none, and the unit that they were in, if anything states it."""
+        mark = self._decimal_mark(column)
+        sizes = [abs(parse_number(digits, mark) or 0) for digits, _ in column.quantities]
+        typical = statistics.median([size for size in sizes if size] or [0])
+        stated = vocabulary.power_unit(column.suffix) or vocabulary.power_unit(column.name)
+        unit = self.options.unit or self._settled(stated, typical, column)
+        if unit is None and typical > _MOST_GPU_WATTS and self._is_one_gpu(column):
+            raise self.report.error(
+                f"'{column.label}' has no unit, and {typical:,.0f} is too many watts for a GPU. Give --unit mW or W."
+            )
+
+        def scale(suffix: str) -> float:
+            if suffix and not vocabulary.is_power_unit(suffix):
+                return 1.0 if self.options.power_column and suffix == column.suffix else np.nan
+            own = None if self.options.unit or suffix == column.suffix else vocabulary.power_unit(suffix)
+            return vocabulary.WATTS[("MW" if own == vocabulary.MILLI_OR_MEGA else own) or unit or "W"]
+
+        return _numbers(cells, mark, column.suffix, scale), unit
+
+    def seconds(self, columns: list[Column], frame: pl.DataFrame) -> Floats:
+        """Each row's time, NaN where it has none."""
+        column, cells, sample = columns[-1], frame[columns[-1].key], columns[-1].filled
+        label = " and ".join(f"'{each.label}'" for each in columns)
+        if len(columns) == 2:
+            cells = frame[columns[0].key] + " " + cells
+            sample = [f"{date} {time}" for date, time in zip(columns[0].sample, column.sample, strict=True)]
+        elif not column.holds_stamps:
+            return self._counted_seconds(column, cells)
+        elif 2 * sum(map(stamps.is_time_of_day, sample)) > len(sample):
+            self.report.note(f"Time is {label}, a time of day.")
+            return stamps.parse_times_of_day(cells, minutes_first=self._minutes_first(column))
+        self.report.note(f"Time is {label}, a date and time.")
+        return stamps.parse_dates(cells, sample)
+
+    def _minutes_first(self, column: Column) -> bool:
+        if any(cell.count(":") > 1 or not cell.replace(":", "").isdigit() for cell in column.filled):
+            return not column.filled[0].lower().endswith("m")
+        if self.options.time_unit not in ("min", "s"):
+            raise self.report.error(
+                f"'{column.filled[0]}' in '{column.label}' could end in minutes or in seconds. "
+                "Give --time-unit min or --time-unit s."
+            )
+        return self.options.time_unit == "s"
+
+    def _counted_seconds(self, column: Column, cells: pl.Series) -> Floats:
+        usual = vocabulary.time_unit(column.suffix)
+
+        def scale(suffix: str) -> float:
+            own = vocabulary.time_unit(suffix)
+            return vocabulary.SECONDS[own] / vocabulary.SECONDS[usual] if own and usual else np.nan if suffix else 1.0
+
+        counts = _numbers(cells, self._decimal_mark(column), column.suffix, scale)
+        known = counts[~np.isnan(counts)][:100_000]
+        unit = self.options.time_unit or self._time_unit(column, usual or vocabulary.time_unit(column.name), known)
+        self.report.note(f"Time is '{column.label}', in {unit}.")
+        return counts * vocabulary.SECONDS[unit]
+
+    def _time_unit(self, column: Column, stated: str | None, counts: Floats) -> str:
+        counts = np.unique(counts)
+        if len(counts) < 2:
+            return stated or "s"
+        typical, step = np.median(counts), np.median(np.diff(counts))
+        for unit in ("s", "ms", "us", "ns") if stated in (None, "s") else ():
+            if EPOCH_S[0] < typical * vocabulary.SECONDS[unit] < EPOCH_S[1]:
+                return unit
+        if stated:
+            return stated
+        in_days = _SPREADSHEET_DAYS[0] < typical < _SPREADSHEET_DAYS[1] and step < 0.005
+        if in_days or step >= 100:
+            raise self.report.error(
+                f"'{column.label}' has no unit and moves in steps of {step:.3g}, which may be "
+                f"{'days' if in_days else 'milliseconds'} or seconds. Give --time-unit."
+            )
+        if step >= 10 or not column.name:
+            self.report.warn(f"'{column.label}' was taken as seconds, in steps of {step:.3g} (--time-unit, --period).")
+        return "s"
+
+    def _settled(self, unit: str | None, typical: float, column: Column) -> str | None:
+        """Letter case alone separates milliwatts from megawatts, and editors change it, so the size has a say."""
+        if unit not in ("MW", vocabulary.MILLI_OR_MEGA):
+            return unit
+        if typical >= _MOST_MEGAWATTS:
+            self.report.note(f"'{column.label}' is too large for megawatts, so it is in milliwatts.")
+            return "mW"
+        if unit == "MW" or typical < _MOST_MEGAWATTS / 10:
+            return "MW"
+        raise self.report.error(f"'{column.label}' could be in milliwatts or megawatts. Give --unit mW or --unit MW.")
+
+    def _is_one_gpu(self, column: Column) -> bool:
+        own = vocabulary.words(column.name)
+        by_row = any("gpu" in vocabulary.words(c.name) and vocabulary.names_device(c.name) for c in self.sheet.columns)
+        return by_row or ("gpu" in own and any(word.isdigit() for word in own))
+
+    def _decimal_mark(self, column: Column) -> str:
+        marked = [digits for digits, _ in column.quantities if "." in digits or "," in digits]
+        every_cell = (cell for other in self.sheet.columns for cell in other.filled)
+        mark = self.options.decimal_mark or (find_decimal_mark(marked, ";") if marked else None)
+        mark = mark or find_decimal_mark(every_cell, self.sheet.delimiter)
+        if mark is None and marked:
+            raise self.report.error(
+                f"'{marked[0]}' in '{column.label}' could hold a decimal mark or a thousands mark. "
+                "Give --decimal-mark . or --decimal-mark ,"
+            )
+        return mark or "."
+
+
+def _numbers(cells: pl.Series, mark: str, usual_suffix: str, scale: Callable[[str], float]) -> Floats:
+    """Polars reads the cells that are spelt in the usual way; each other spelling is read once, in Python."""
+    plain = cells.str.strip_suffix(usual_suffix).str.strip_chars_end() if usual_suffix else cells
+    if mark == ",":
+        plain = plain.str.replace(".", "_", literal=True).str.replace(",", ".", literal=True)
+    numbers = plain.cast(pl.Float64, strict=False) * scale(usual_suffix)
+    if numbers.null_count() > cells.null_count():
+        odd = cells.filter(numbers.is_null()).drop_nulls().unique()
+        read = pl.Series([_odd_number(cell, mark, scale) for cell in odd], dtype=pl.Float64)
+        numbers = numbers.fill_null(cells.replace_strict(odd, read, default=None, return_dtype=pl.Float64))
+    values = numbers.to_numpy()
+    return np.where(np.abs(values) < _LARGEST, values, np.nan)
+
+
+def _odd_number(cell: str, mark: str, scale: Callable[[str], float]) -> float | None:
+    digits, suffix = split_quantity(clean(cell)) or ("", "")
+    number = parse_number(digits, mark)
+    return None if number is None else number * scale(suffix)
