@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.loads.trace import SAMPLE_S
+from dcvolt_gym.loads.trace import SAMPLE_S, Trace
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
 
 _LEVEL_SAMPLES = 200_000  # enough to place a level
@@ -62,11 +63,32 @@ class Phases:
         return float(low), float(high)
 
     def edges_s(self, power: Floats) -> tuple[float, float]:
-        """How long the rise and the fall take: straight ramps as steep as the typical edge from 10% to 90%."""
+        """How long the typical rise and fall take, from 10% to 90% of the step."""
         low, high = self.levels(power)
         reach = int(np.clip(min(self.compute_s.mean(), self.communication_s.mean()) / SAMPLE_S / 2, 1, 300))
         shape = (power - low) / (high - low or 1)
         return _ramp_s(shape, self.rises[:-1][self.regular], reach), _ramp_s(1 - shape, self.falls[self.regular], reach)
+
+
+class Summary(NamedTuple):
+    devices: int
+    duration_s: float
+    mean_w: float
+    min_w: float
+    max_w: float
+    idle_s: float
+    cycle_s: float | None
+    compute_share: float | None = None
+    rise_s: float | None = None
+    fall_s: float | None = None
+
+
+def summarise(trace: Trace) -> Summary:
+    power, phases = trace.power, find_phases(trace.power)
+    duration_s, idle_s = round(trace.duration_s, 1), round(_idle_samples(power, phases) * SAMPLE_S, 1)
+    shape = [round(value, 3) for value in (phases.compute_share, *phases.edges_s(power))] if phases else []
+    watts = trace.mean_w, float(power.min()), float(power.max())
+    return Summary(trace.devices, duration_s, *watts, idle_s, trace.cycle_s, *shape)
 
 
 def find_phases(power: Floats) -> Phases | None:
@@ -97,16 +119,16 @@ def find_cycle_s(power: Floats) -> float | None:
 
 def idle_samples(power: Floats) -> int:
     """How many samples at the start come before the job does; 0 if it is already running."""
-    phases = find_phases(power)
+    return _idle_samples(power, find_phases(power))
+
+
+def _idle_samples(power: Floats, phases: Phases | None) -> int:
     if phases is None:
         first, busy = np.median(power[:10]), np.quantile(power, 0.9)
         start = int(np.argmax(power > (first + busy) / 2))
         lowest_later = np.quantile(power[start:], 0.25)
         return start if lowest_later - first > 0.1 * abs(busy) and start < len(power) - 1 else 0
     low, high = phases.levels(power)
-    lead = power[: phases.rises[0]]
-    if len(lead) == 0:
-        return 0
     start = int(np.argmax(power > (low + high) / 2))
     too_long = start * SAMPLE_S > 1.5 * phases.communication_s.max()
     too_low = start > 0 and np.median(power[:start]) < low - 0.25 * (high - low)
@@ -172,4 +194,4 @@ def _ramp_s(shape: Floats, edges: Ints, reach: int) -> float:
     climb = np.maximum.accumulate(typical[start:])
     climb = climb[: np.searchsorted(climb, 0.9) + 1]
     first, last = np.interp([0.1, 0.9], climb, np.arange(len(climb)))
-    return float(max(last - first, 0.8) / 0.8 * SAMPLE_S)
+    return float((last - first) * SAMPLE_S)

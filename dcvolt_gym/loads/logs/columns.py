@@ -261,9 +261,9 @@ def _unnamed_power(columns: list[Column], report: Report) -> list[Column]:
         lambda column: len(set(column.filled)) > 1,
     ):
         kept = list(filter(keep, columns)) or columns
-        if len(kept) < len(columns) and not kept[0].suffix:
+        if 1 == len(kept) < len(columns) and not kept[0].suffix:
             report.warn(
-                f"With no header, {listed([c.label for c in columns if c not in kept])} was not taken as power (--power-column)."
+                f"It has no header, so {listed([c.label for c in kept])} was taken as the power (--power-column)."
             )
         columns = kept
     if len(columns) != 1:

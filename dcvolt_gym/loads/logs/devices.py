@@ -33,7 +33,7 @@ def split_devices(rows: Rows, count: int | None, period_s: float | None, report:
             own = own.take(_order_in_time(own, report))
         if not name and rows.device is not None and all(np.isnan(watts).all() for watts in own.power.values()):
             continue
-        time_s = own.time_s if period_s is None else np.arange(len(own.line)) * period_s
+        time_s = own.time_s if period_s is None else np.arange(len(own.line), dtype=np.float64) * period_s
         assert time_s is not None
         for column, watts in own.power.items():
             known = ~np.isnan(watts)

@@ -89,7 +89,7 @@ def _rows_of_readings(rows: Rows, frame: pl.DataFrame, sheet: Sheet, roles: Role
     has_power = np.logical_or.reduce([~np.isnan(watts) for watts in rows.power.values()])
     if not has_power.any():
         raise report.error(f"{listed([c.label for c in roles.power])} holds no numbers. Choose with --power-column.")
-    is_row = has_power.copy()
+    is_row: Bools = has_power.copy()
     for column, watts in rows.power.items():
         blank = np.isnan(watts)
         if not blank.any():

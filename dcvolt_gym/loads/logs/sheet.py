@@ -85,5 +85,4 @@ def chunks(content: bytes, start: int = 0, *, quoted: bool = False) -> Iterator[
 
 
 def lines_of(content: bytes) -> pl.Series:
-    parts = [pl.Series([chunk.decode().removesuffix("\n")]).str.split("\n")[0] for chunk in chunks(content)]
-    return pl.concat(parts).alias("text")
+    return pl.concat([pl.Series("text", chunk.decode().removesuffix("\n").split("\n")) for chunk in chunks(content)])

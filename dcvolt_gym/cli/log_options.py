@@ -1,0 +1,43 @@
+"""The log reader's options, declared once for every command that reads a log."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+LogArguments = dict[str, Any]  # keywords of `read_trace`, and fields of `LogOptions`
+
+_OPTIONS: dict[str, tuple[Any, str, str | None, str]] = {
+    "time_column": (str, "--time-column", "COLUMN", "The log's time column, by name or by number from 1."),
+    "power_column": (str, "--power-column", "COLUMN", "Its power column. Several (a,b or gpu*) are summed."),
+    "device_column": (str, "--device-column", "COLUMN", "The column that names each row's device, or several."),
+    "devices": (int, "--devices", "N", "Rows in each poll, where no column names the device."),
+    "unit": (str, "--unit", "UNIT", "The unit of power: uW, mW, W, kW or MW."),
+    "time_unit": (str, "--time-unit", "UNIT", "The unit of a time in numbers: ns, us, ms, s, min, h or d."),
+    "decimal_mark": (str, "--decimal-mark", "MARK", "A point or a comma."),
+    "period_s": (float, "--period", "SECONDS", "The time between one device's readings, in place of time stamps."),
+    "trim_idle": (bool, "--trim-idle", None, "Drop the idle time before the job starts."),
+    "start_s": (float, "--start", "SECONDS", "Use the log from this long after its first sample."),
+    "end_s": (float, "--end", "SECONDS", "Use the log until this long after its first sample."),
+    "cycle_s": (float, "--cycle", "SECONDS", "The job's cycle, in place of the estimate."),
+}
+
+
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's keyword `log: LogArguments` by the options. It receives those that the user gave."""
+
+    @functools.wraps(command)
+    def gathered(**arguments: Any) -> None:
+        values = {name: arguments.pop(name) for name in _OPTIONS}
+        command(**arguments, log={name: value for name, value in values.items() if value is not None})
+
+    signature = inspect.signature(command)
+    parameters = [parameter for parameter in signature.parameters.values() if parameter.name != "log"]
+    for name, (kind, flag, metavar, description) in _OPTIONS.items():
+        annotation: Any = Annotated[kind | None, typer.Option(flag, metavar=metavar, help=description)]
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
+    gathered.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathered
