@@ -1,1 +1,56 @@
-"""Voltage control on feeders that serve AI-training data centers."""
+"""Voltage control on feeders that serve AI-training data centers.
+
+The names here, and `dcvolt_gym.learn.vec_env.make_vec_env`, are the public Python interface. The rest may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dcvolt_gym.envs.registration import make, make_vec, parallel_env, register
+from dcvolt_gym.support.errors import InputError, Notice
+
+if TYPE_CHECKING:
+    from dcvolt_gym.control.lookup import make_policy
+    from dcvolt_gym.control.policy import Context, NotApplicable, Policy, per_agent
+    from dcvolt_gym.grid.readers import read_feeder
+    from dcvolt_gym.loads.logs import read_trace
+    from dcvolt_gym.sim.scenario import Scenario
+    from dcvolt_gym.sim.tasks import load_scenario
+
+__all__ = [
+    "Context",
+    "InputError",
+    "NotApplicable",
+    "Notice",
+    "Policy",
+    "Scenario",
+    "load_scenario",
+    "make",
+    "make_policy",
+    "make_vec",
+    "parallel_env",
+    "per_agent",
+    "read_feeder",
+    "read_trace",
+]
+
+# These need Numba, pydantic or polars, so they are imported on first use.
+_LAZY = {
+    "control.lookup": ("make_policy",),
+    "control.policy": ("Context", "NotApplicable", "Policy", "per_agent"),
+    "grid.readers": ("read_feeder",),
+    "loads.logs": ("read_trace",),
+    "sim.scenario": ("Scenario",),
+    "sim.tasks": ("load_scenario",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _LAZY.items():
+        if name in names:
+            return getattr(importlib.import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+register()
+del register

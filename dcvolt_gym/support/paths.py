@@ -17,3 +17,8 @@ def cache_dir() -> Path:
     from platformdirs import user_cache_path
 
     return Path(os.environ.get("DCVOLT_CACHE") or user_cache_path("dcvolt-gym"))
+
+
+def task_names() -> list[str]:
+    """The shipped tasks, with their versions: `SingleDC-v0`, ..."""
+    return sorted(path.stem for path in shipped("benchmarks", "tasks").glob("*.toml"))

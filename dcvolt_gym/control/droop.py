@@ -1,0 +1,63 @@
+"""References with no memory of the load: no control, fixed droop, and the IEEE 1547 volt-var curve."""
+
+import numpy as np
+
+from dcvolt_gym.control.policy import Context, NotApplicable
+from dcvolt_gym.sim.layout import BAND, LATEST, OWN_Q
+from dcvolt_gym.support.arrays import Floats, Floats32
+
+PAPER_DEADBAND = 0.02
+
+
+def deviation(observation: Floats32) -> Floats:
+    """`v - 1` at the latest reading, in p.u."""
+    return np.multiply(observation[..., LATEST], BAND, dtype=np.float64)
+
+
+def droop_action(error: Floats, gain: float | Floats, deadband: float | Floats, step_limit: float) -> Floats:
+    """`-sat(K dz(error))`, over the step limit."""
+    inside = np.minimum(np.maximum(error, -deadband), deadband)
+    return np.minimum(np.maximum((inside - error) * (gain / step_limit), -1.0), 1.0)
+
+
+class NoControl:
+    def reset(self, context: Context) -> None:
+        pass
+
+    def act(self, observation: Floats32) -> Floats:
+        return np.zeros(observation.shape[:2])
+
+
+class Droop:
+    """The paper's equation 3, with deadband and saturation. With no gain given it takes the task's."""
+
+    def __init__(self, gain: float | Floats | None = None, deadband: float | Floats = PAPER_DEADBAND) -> None:
+        self._chosen_gain, self._deadband = gain, deadband
+
+    def reset(self, context: Context) -> None:
+        self._gain = context.droop_gain if self._chosen_gain is None else self._chosen_gain
+        self._step_limit = context.step_limit
+
+    def act(self, observation: Floats32) -> Floats:
+        return droop_action(deviation(observation), self._gain, self._deadband, self._step_limit)
+
+
+class VoltVar:
+    """The default curve of IEEE 1547-2018 category B, around the set-point that the inverter starts from."""
+
+    VOLTAGES = (0.92, 0.98, 1.02, 1.08)
+    SHARES_OF_RATING = (0.44, 0.0, 0.0, -0.44)
+    RESPONSE_S = 5.0  # to 90% of a step, as the standard defines open-loop response time
+
+    def reset(self, context: Context) -> None:
+        if np.isinf(context.ratings).any():
+            raise NotApplicable("volt-var's curve is a share of the rating, and these inverters have none.")
+        self._per_share = context.ratings / context.step_limit * (1 - 0.1 ** (context.control_s / self.RESPONSE_S))
+        self._set_point: Floats | None = None
+
+    def act(self, observation: Floats32) -> Floats:
+        q = observation[..., OWN_Q].astype(np.float64)
+        if self._set_point is None:
+            self._set_point = q
+        target = self._set_point + np.interp(1 + deviation(observation), self.VOLTAGES, self.SHARES_OF_RATING)
+        return np.clip((target - q) * self._per_share, -1.0, 1.0)

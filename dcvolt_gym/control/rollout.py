@@ -1,0 +1,93 @@
+"""Playing a policy through a batch of episodes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcvolt_gym.control.policy import Policy, Privileged, context_for
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.support.arrays import Floats
+
+BATCH_EPISODES = 32
+BATCH_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """One episode at the sites' buses and at the inverters nearest to them."""
+
+    plant: Plant
+    load_mw: Floats  # (samples, sites)
+    voltage: Floats  # (samples, sites)
+    dq: Floats  # (steps, sites)
+
+
+def play(
+    simulator: Simulator, policy: Policy, seed: int, first: int = 0, watch: Callable[[], None] | None = None
+) -> None:
+    """Play episodes `first`, `first + 1`, ... of `seed` to their end. `watch` is called at the start and after each step."""
+    observations = simulator.start_all(seed, first)
+    policy.reset(context_for(simulator.plant, simulator.envs))
+    if isinstance(policy, Privileged):
+        policy.foresee(simulator)
+    running = simulator.envs
+    if watch:
+        watch()
+    while running:
+        observations, _, ended = simulator.step(policy.act(observations))
+        running -= ended
+        if watch:
+            watch()
+
+
+def episode_metrics(plant: Plant, policy: Policy, split: str, seed: int, episodes: int) -> dict[str, Floats]:
+    """Each metric for the first `episodes` episodes of `seed`. The batches are the same wherever this runs."""
+    batch = max(min(BATCH_EPISODES, BATCH_BYTES // (8 * plant.sources * plant.samples)), 1)
+    parts = []
+    for first in range(0, episodes, batch):
+        simulator = Simulator(plant, min(batch, episodes - first), split)
+        play(simulator, policy, seed, first)
+        parts.append(simulator.metrics())
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+class Recorder:
+    """Follows env 0 of a simulator that keeps voltages. Call it when an episode starts and after each step."""
+
+    def __init__(self, simulator: Simulator) -> None:
+        self._simulator, self._agents = simulator, nearest_agents(simulator.plant)
+        self._voltages: list[Floats] = []
+        self._moves: list[Floats] = []
+
+    def __call__(self) -> None:
+        simulator = self._simulator
+        voltages = simulator.voltages[0][:, simulator.plant.site_positions]
+        if simulator.steps_taken[0] == 0:
+            self._voltages, self._moves = [voltages[:1]], []
+        elif simulator.steps_taken[0] > len(self._moves):
+            self._voltages.append(voltages)
+            self._moves.append(simulator.dq[0, self._agents])
+
+    def trajectory(self) -> Trajectory:
+        plant, voltage = self._simulator.plant, np.concatenate(self._voltages)
+        load_mw = self._simulator.loads[0, : voltage.shape[1], : len(voltage)].T * plant.feeder.base_mva
+        return Trajectory(plant, load_mw, voltage, np.reshape(self._moves, (-1, voltage.shape[1])))
+
+
+def record(plant: Plant, policy: Policy, split: str, seed: int) -> Trajectory:
+    """The first episode of `seed`."""
+    simulator = Simulator(plant, 1, split, keep_voltages=True)
+    recorder = Recorder(simulator)
+    play(simulator, policy, seed, watch=recorder)
+    return recorder.trajectory()
+
+
+def nearest_agents(plant: Plant) -> list[int]:
+    """For each site, the inverter at its bus, or else the one whose voltage it moves most."""
+    at = plant.inverter_positions.tolist()
+    return [
+        at.index(position) if position in at else int(np.abs(plant.rise_pattern[at, site]).argmax())
+        for site, position in enumerate(plant.site_positions)
+    ]

@@ -1,0 +1,138 @@
+"""The switching-reference controller: Algorithm 1 of Yan et al."""
+
+import numpy as np
+
+from dcvolt_gym.control.droop import PAPER_DEADBAND
+from dcvolt_gym.control.policy import Context
+from dcvolt_gym.sim.actuation import clip
+from dcvolt_gym.sim.layout import BAND, LATEST, Record, Records
+from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.jit import inlined_kernel, kernel
+
+BIAS_GAIN = 1 / 32
+BIAS_UPDATES_PER_CYCLE = 8
+# Where the cycle is not disclosed:
+FIRST_GUESS_S = 60.0
+LONGEST_CYCLE_S = 250.0
+EDGE_SHARE = 0.35  # of the largest step in the window; an edge that straddles a reading shows at least half
+
+_MEMORY = np.dtype(
+    [
+        *((name, "f8") for name in ("bias", "recent_step")),
+        *((name, "i4") for name in ("window", "split", "next_bias_update", "last_fall", "last_cycle", "fallen")),
+    ],
+    align=True,
+)
+
+
+class Switching:
+    """Each inverter's droop reference is `bias +- amplitude`, both estimated from its own voltage over one cycle.
+
+    Where the task does not disclose the cycle, each inverter times it between falling edges of its own voltage.
+    """
+
+    def reset(self, context: Context) -> None:
+        self._context, self._time = context, 0
+        window = max(round((context.cycle_s or FIRST_GUESS_S) / context.control_s), 2)
+        self._longest = 0 if context.cycle_s else max(round(LONGEST_CYCLE_S / context.control_s), 2)
+        self._memory = np.zeros((context.envs, context.agents), _MEMORY)
+        self._memory["window"] = window
+        self._memory["next_bias_update"] = max(round(window / BIAS_UPDATES_PER_CYCLE), 1) - 1
+        self._memory["last_fall"] = -1
+        # Rings, a power of two long so that wrapping is a mask.
+        ring = (context.envs, 1 << max(window, self._longest).bit_length(), context.agents)
+        self._readings, self._older_steps = np.zeros(ring, np.float32), np.zeros(ring)
+
+    def act(self, observation: Floats32) -> Floats:
+        context, actions = self._context, np.empty(self._memory.shape)
+        if observation.shape[:-1] != actions.shape:
+            raise InputError(f"Observations must be (envs, agents) = {actions.shape} rows, not {observation.shape}.")
+        readings = np.ascontiguousarray(observation, np.float32)
+        slope = context.droop_gain / context.step_limit
+        history = (self._memory, self._readings, self._older_steps)
+        _switch(readings, *history, self._time, self._longest, slope, actions)
+        self._time += 1
+        return actions
+
+
+@kernel
+def _switch(
+    observation: Floats32,
+    memories: Records,
+    readings: Floats32,
+    older_steps: Floats,
+    time: int,
+    longest: int,
+    slope: float,
+    actions: Floats,
+) -> None:
+    mask = readings.shape[1] - 1
+    for env in range(len(memories)):
+        for agent in range(memories.shape[1]):
+            memory, history = memories[env, agent], readings[env, :, agent]
+            history[time & mask] = observation[env, agent, LATEST]
+            voltage = BAND * np.float64(history[time & mask])
+            step = _step_at(history, time, mask) if time else 0.0
+            largest = _largest_step(memory, history, older_steps[env, :, agent], abs(step), time, mask)
+
+            offset = largest / 2 if voltage > memory["bias"] else -largest / 2
+            error = voltage - (memory["bias"] + offset)
+            actions[env, agent] = clip(slope * (clip(error, PAPER_DEADBAND) - error), 1.0)
+
+            if time == memory["next_bias_update"]:
+                _update_bias(memory, history, time, mask)
+            if longest and abs(step) > EDGE_SHARE * largest:
+                _time_cycle(memory, step, time, longest)
+
+
+@inlined_kernel
+def _step_at(history: Floats32, time: int, mask: int) -> float:
+    return BAND * float(np.float64(history[time & mask]) - np.float64(history[(time - 1) & mask]))
+
+
+@inlined_kernel
+def _largest_step(memory: Record, history: Floats32, older: Floats, step: float, time: int, mask: int) -> float:
+    """The window's largest voltage step, in constant time on average.
+
+    Up to `split`, `older` holds the largest step from each time on. Past it, one running maximum does. When the window
+    leaves `split` behind, `older` is made anew, which is once per window.
+    """
+    oldest = max(time - memory["window"] + 2, 1)
+    memory["recent_step"] = step if step > memory["recent_step"] else memory["recent_step"]
+    if oldest > memory["split"]:
+        largest = 0.0
+        for earlier in range(time, oldest - 1, -1):
+            size = abs(_step_at(history, earlier, mask))
+            largest = size if size > largest else largest
+            older[earlier & mask] = largest
+        memory["split"], memory["recent_step"] = time, 0.0
+        return largest
+    before, since = float(older[oldest & mask]), float(memory["recent_step"])
+    return before if before > since else since
+
+
+@inlined_kernel
+def _update_bias(memory: Record, history: Floats32, time: int, mask: int) -> None:
+    """Scans the window, but only eight times per window."""
+    lowest = highest = history[time & mask]
+    for earlier in range(max(time - memory["window"] + 1, 0), time):
+        reading = history[earlier & mask]
+        lowest = reading if reading < lowest else lowest
+        highest = reading if reading > highest else highest
+    memory["bias"] -= BIAS_GAIN * BAND * (np.float64(lowest) + np.float64(highest)) / 2
+    memory["next_bias_update"] = time + max(round(memory["window"] / BIAS_UPDATES_PER_CYCLE), 1)
+
+
+@inlined_kernel
+def _time_cycle(memory: Record, step: float, time: int, longest: int) -> None:
+    """A cycle runs from a falling edge, over a rising one, to the next falling one."""
+    falling = step < 0
+    if falling and not memory["fallen"]:
+        if memory["last_fall"] >= 0:
+            cycle = time - memory["last_fall"]
+            # A dip or a spike cuts a cycle in two, and too short a window does more harm than too long a one.
+            window = max(cycle, memory["last_cycle"], memory["window"] * 3 // 4)
+            memory["window"], memory["last_cycle"], memory["split"] = min(max(window, 2), longest), cycle, 0
+        memory["last_fall"] = time
+    memory["fallen"] = falling

@@ -1,0 +1,65 @@
+"""The search behind `tuned-droop`, and the stored settings that it found for the shipped tasks."""
+
+import functools
+import json
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvolt_gym.control.droop import Droop
+from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.sim.layout import BAND
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.tasks import without_recordings
+from dcvolt_gym.support.errors import notify
+from dcvolt_gym.support.paths import shipped
+
+FORMAT_VERSION = 1
+STORED = shipped("baselines", "tuned-droop.json")
+QUICK_EPISODES = 8
+WIDEST_DEADBAND = 1.6 * BAND
+LEAST_GAIN_SHARE = 1 / 256  # of the stability limit
+MOST_GAIN_SHARE = 0.999
+REFINEMENTS = 5
+
+
+class Tuning(NamedTuple):
+    gain: float
+    deadband: float
+    validation_cost: float
+
+
+def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuning:
+    """The best of a grid of gains by deadbands on validation episodes, refined by a pattern search."""
+
+    @functools.cache
+    def trial(log_share: float, deadband: float) -> Tuning:
+        gain = float(f"{min(2**log_share, MOST_GAIN_SHARE) * plant.gain_limit:.4g}")
+        deadband = round(max(float(deadband), 0.0), 6)
+        cost = episode_metrics(plant, Droop(gain, deadband), "validation", 0, episodes)["cost"].mean()
+        return Tuning(gain, deadband, float(cost))
+
+    def best_of(points: list[tuple[float, float]]) -> tuple[float, float]:
+        return min(points, key=lambda point: trial(*point).validation_cost)
+
+    log_shares, share_step = np.linspace(np.log2(LEAST_GAIN_SHARE), 0, grid[0], retstep=True)
+    deadbands, deadband_step = np.linspace(0, WIDEST_DEADBAND, grid[1], retstep=True)
+    best = best_of([(share, deadband) for share in log_shares.tolist() for deadband in deadbands.tolist()])
+    for level in range(1, REFINEMENTS + 1):
+        moves = [(i * share_step / 2**level, j * deadband_step / 2**level) for i in (0, -1, 1) for j in (0, -1, 1)]
+        for _ in range(4):
+            centre, best = best, best_of([(min(best[0] + i, 0.0), round(best[1] + j, 12)) for i, j in moves])
+            if best == centre:
+                break
+    return trial(*best)
+
+
+def tuning_for(plant: Plant) -> Tuning:
+    """A shipped task's stored setting, which serves its recorded forms too, or else the result of a quick search."""
+    name = plant.scenario.name
+    stored = json.loads(STORED.read_text())["tasks"].get(without_recordings(name))
+    if stored:
+        return Tuning(stored["gain"], stored["deadband"], stored["validation_cost"])
+    found = search(plant, QUICK_EPISODES, grid=(5, 9))
+    notify(f"tuned-droop was tuned on {name}'s validation episodes: gain {found.gain:g}, deadband {found.deadband:g}.")
+    return found

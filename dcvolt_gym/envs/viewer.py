@@ -1,0 +1,109 @@
+"""Pictures of an episode: its load, voltage and action over time, and the feeder coloured by voltage."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from dcvolt_gym.control.rollout import Trajectory, nearest_agents
+from dcvolt_gym.grid.feeder import Feeder
+from dcvolt_gym.loads.trace import SAMPLE_S
+from dcvolt_gym.sim.layout import BAND
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.support.arrays import Floats
+
+SHOWN_S = 300.0
+LABELLED_BUSES = 70
+
+
+def draw_frame(trajectory: Trajectory, voltages: Floats) -> Any:
+    """An RGB image of the feeder now, beside the last five minutes."""
+    figure = Figure(figsize=(9.6, 4.8), dpi=100)
+    grid = figure.add_gridspec(3, 2, left=0.02, right=0.98, top=0.93, bottom=0.1, wspace=0.22, hspace=0.12)
+    now = (len(trajectory.voltage) - 1) * SAMPLE_S
+    _draw_feeder(figure, figure.add_subplot(grid[:, 0]), trajectory.plant, voltages)
+    panels = [figure.add_subplot(grid[row, 1]) for row in range(3)]
+    draw_series(panels, trajectory, start_s=max(now - SHOWN_S, 0.0), end_s=max(now, SHOWN_S))
+    label_series(panels, trajectory)
+    figure.suptitle(f"{trajectory.plant.scenario.name} at {now:.0f} s", parse_math=False)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()  # type: ignore[no-untyped-call]
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
+
+
+def draw_series(
+    panels: Sequence[Axes], trajectory: Trajectory, start_s: float = 0.0, end_s: float | None = None, **style: Any
+) -> None:
+    """Load, voltage and action on three axes, a line for each site."""
+    plant = trajectory.plant
+    control_s = plant.scenario.timing.control_s
+    end_s = plant.steps * control_s if end_s is None else end_s
+    series = ((trajectory.load_mw, SAMPLE_S), (trajectory.voltage, SAMPLE_S), (trajectory.dq, control_s))
+    for axes, (values, period_s) in zip(panels, series, strict=True):
+        shown = np.arange(int(start_s / period_s), min(int(end_s / period_s) + 1, len(values)))
+        drawstyle = "steps-post" if values is trajectory.dq else "default"
+        axes.plot(shown * period_s, values[shown], linewidth=0.8, drawstyle=drawstyle, **style)
+        axes.set_xlim(start_s, end_s)
+
+
+def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bool = True, legend: bool = True) -> None:
+    """Names, the voltage band, the step limit and the unscored start."""
+    plant, scenario = trajectory.plant, trajectory.plant.scenario
+    load, voltage, action = panels
+    if legend:
+        buses = [[site.bus for site in scenario.sites], [scenario.inverter_buses[i] for i in nearest_agents(plant)]]
+        for axes, word, listed in zip((load, action), ("site", "inverter"), buses, strict=True):
+            names = [f"{word} at bus {bus}".replace("$", r"\$") for bus in listed]
+            axes.legend(axes.lines[: len(names)], names, loc="upper right", fontsize=7, ncols=3, framealpha=0.9)
+    for edge in (1 - BAND, 1 + BAND):
+        voltage.axhline(edge, color="0.2", linestyle="--", linewidth=0.7)
+    action.set_ylim(-1.15 * scenario.inverters.step_limit, 1.15 * scenario.inverters.step_limit)
+    for axes, name in zip(panels, ("Load (MW)", "Voltage (p.u.)", "Action Δq (p.u.)"), strict=True):
+        axes.axvspan(0, plant.unscored_steps * scenario.timing.control_s, color="0.93", zorder=0)
+        axes.tick_params(labelsize=8, labelbottom=axes is action)
+        if y_labels:
+            axes.set_ylabel(name, fontsize=9)
+    action.set_xlabel("Time (s)" + ("; grey is not scored" if action.get_xlim()[0] == 0 else ""), fontsize=9)
+
+
+def _draw_feeder(figure: Figure, axes: Axes, plant: Plant, voltages: Floats) -> None:
+    feeder = plant.feeder
+    at = _tree_layout(feeder)
+    upstream = at[feeder.parent[1:]]
+    corners = np.column_stack([upstream[:, 0], at[1:, 1]])
+    axes.add_collection(LineCollection(list(np.stack([upstream, corners, at[1:]], axis=1)), colors="0.6", zorder=1))
+    size = 130 if len(feeder) <= LABELLED_BUSES else 12
+    rims = np.full(len(feeder), 0.3)
+    rims[plant.inverter_positions] = 1.3
+    limits: dict[str, Any] = {"vmin": 1 - 1.5 * BAND, "vmax": 1 + 1.5 * BAND}
+    dots = axes.scatter(*at.T, c=voltages, s=size, cmap="coolwarm", edgecolors="0.1", linewidths=rims, **limits)
+    axes.scatter(*at[plant.site_positions].T, s=3 * size, marker="s", facecolors="none", edgecolors="0.1")
+    if len(feeder) <= LABELLED_BUSES:
+        for bus, (x, y) in zip(feeder.buses, at, strict=True):
+            axes.text(x, y, str(bus), fontsize=6, ha="center", va="center", parse_math=False)
+    axes.margins(0.06, 0.15)
+    axes.set_axis_off()
+    bar = figure.colorbar(dots, ax=axes, location="bottom", shrink=0.8, pad=0.02, ticks=[1 - BAND, 1, 1 + BAND])
+    bar.set_label("Voltage (p.u.). Bold rim: inverter. Square: data center.", fontsize=8)
+
+
+def _tree_layout(feeder: Feeder) -> Floats:
+    """Distance from the substation across, and a row for each branch. A bus's longest branch continues its row."""
+    parent = feeder.parent.tolist()
+    reach, leaves, children = [0] * len(parent), [0] * len(parent), [list[int]() for _ in parent]
+    for bus in range(len(parent) - 1, 0, -1):
+        leaves[bus] = max(leaves[bus], 1)
+        leaves[parent[bus]] += leaves[bus]
+        reach[parent[bus]] = max(reach[parent[bus]], reach[bus] + 1)
+        children[parent[bus]].append(bus)
+    at = np.zeros((len(parent), 2))
+    for bus, below in enumerate(children):
+        row = at[bus, 1]
+        for child in sorted(below, key=lambda child: -reach[child]):
+            at[child] = at[bus, 0] + 1, row
+            row -= leaves[child]
+    return at

@@ -1,0 +1,109 @@
+"""Drawing an episode: everything that is random, decided by the split, the seed and the episode's number."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvolt_gym.loads.background import drift, sunshine
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.setpoint import Planner, flat_start
+from dcvolt_gym.support.arrays import Floats, Ints
+from dcvolt_gym.support.draws import Draws, key_for
+from dcvolt_gym.support.errors import InputError, suggest
+
+SPLITS = ("train", "validation", "test")
+
+
+class Outage(NamedTuple):
+    agent: int
+    first_step: int
+    end_step: int
+
+
+class Episode(NamedTuple):
+    loads: Floats  # (sources, samples)
+    q_start: Floats
+    outage: Outage | None
+    meter_offsets: Floats | None
+    meter_delays: Ints | None  # in control steps
+    noise_key: int
+
+
+def check_split(split: str) -> str:
+    if split not in SPLITS:
+        raise InputError(f"There is no split '{split}'. {suggest(str(split), SPLITS)}")
+    return split
+
+
+def episode_key(split: str, seed: int, number: int) -> int:
+    """The split is the key's two lowest bits, so no seed of one split gives an episode of another."""
+    return key_for(f"{seed}/{number}/{split}") & ~3 | SPLITS.index(split)
+
+
+class EpisodeGenerator:
+    def __init__(self, plant: Plant) -> None:
+        self._plant = plant
+        self._planner = Planner(plant) if plant.scenario.inverters.start == "planned" else None
+
+    def draw(self, key: int, loads: Floats) -> Episode:
+        """The episode with this key. Its load series are written into `loads`."""
+        plant, draws = self._plant, Draws(key)
+        typical = self._draw_loads(draws, loads)
+        sensors, meters = plant.scenario.sensors, draws.fork("meters")
+        offsets = sensors.offset_sd * meters.normals(plant.agents) if sensors.offset_sd else None
+        delays = None
+        if sensors.delay_s[1]:
+            least, most = (round(seconds / plant.scenario.timing.control_s) for seconds in sensors.delay_s)
+            delays = np.array([least + meters.below(most - least + 1) for _ in range(plant.agents)])
+        start = self._draw_start(draws, typical, loads[:, 0])
+        return Episode(loads, start, self._draw_outage(draws), offsets, delays, meters.key())
+
+    def _draw_loads(self, draws: Draws, loads: Floats) -> Floats:
+        """Returns the middle of each source's range, which is what a planner knows."""
+        plant, scenario = self._plant, self._plant.scenario
+        typical = np.zeros(plant.sources)
+        for source, site in enumerate(plant.site_loads):
+            typical[source] = sum(site.draw(draws.fork(f"site {source}"), loads[source])) / 2
+        if scenario.solar:
+            plants = slice(len(scenario.sites), len(scenario.sites) + len(scenario.solar))
+            typical[plants] = [pv.peak_mw / plant.feeder.base_mva for pv in scenario.solar]
+            loads[plants] = 1.0
+            if scenario.clouds:
+                sunshine(scenario.clouds, draws.fork("clouds"), loads[plants])
+            loads[plants] *= typical[plants, None]
+            typical[plants] *= 1 - (scenario.clouds.depth / 2 if scenario.clouds else 0.0)
+        if scenario.drift:
+            drift(scenario.drift, draws.fork("drift"), loads[-1])
+        return typical
+
+    def _draw_start(self, draws: Draws, typical: Floats, opening: Floats) -> Floats:
+        plant = self._plant
+        if self._planner:
+            q = self._planner.plan(typical, headroom(plant, typical))
+        else:
+            q = flat_start(plant, opening)
+        if error_mvar := plant.scenario.inverters.start_error_mvar:
+            q = q + error_mvar / plant.feeder.base_mva * draws.fork("start").normals(plant.agents)
+        room = headroom(plant, opening)
+        return np.minimum(np.maximum(q, -room), room)
+
+    def _draw_outage(self, draws: Draws) -> Outage | None:
+        plant, trip = self._plant, self._plant.scenario.inverters.trip
+        if trip is None:
+            return None
+        draws = draws.fork("trip")
+        position = plant.feeder.position(trip.buses[draws.below(len(trip.buses))])
+        first, length = (
+            draws.uniform(*span) / plant.scenario.timing.control_s for span in (trip.start_s, trip.duration_s)
+        )
+        return Outage(
+            plant.inverter_positions.tolist().index(position), round(first), round(first) + max(round(length), 1)
+        )
+
+
+def headroom(plant: Plant, loads: Floats) -> Floats:
+    """The reactive power that each inverter has left beside its PV, for source levels `(..., sources)`."""
+    if not plant.scenario.solar:
+        return np.broadcast_to(plant.ratings, (*loads.shape[:-1], plant.agents)) if loads.ndim > 1 else plant.ratings
+    active = np.where(plant.solar_source >= 0, loads[..., plant.solar_source], 0.0)
+    return np.sqrt(np.maximum(plant.ratings**2 - active**2, 0.0))

@@ -1,0 +1,193 @@
+"""A scenario: frozen, validated data that says what is simulated. docs/scenarios.md describes each field."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from dcvolt_gym.grid.case33bw import BASE_MVA, case33bw
+from dcvolt_gym.grid.feeder import Bus
+from dcvolt_gym.loads.background import Clouds, Drift
+from dcvolt_gym.loads.churn import Churn
+from dcvolt_gym.loads.storage import Storage
+from dcvolt_gym.loads.trace import SAMPLE_S
+from dcvolt_gym.sim.sources import FeederField, ProfilesField, TraceField
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.settings import NonNegative, Positive, PositiveSpan, Settings, Share, Span
+
+LONGEST_CONTROL_S = 600
+LONGEST_DELAY_STEPS = 100
+
+
+def _bus(value: Any) -> Any:
+    if isinstance(value, bool) or not (isinstance(value, str) or hasattr(value, "__index__")):
+        raise ValueError(f"{value!r} is no bus. Give a whole number, or a name in quotes.")
+    return value if isinstance(value, str) else int(value)
+
+
+def _all_or_listed(value: Any) -> Any:
+    return None if isinstance(value, str) and value.lower() == "all" else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, int | float) else value
+
+
+BusField = Annotated[Bus, BeforeValidator(_bus)]
+
+
+class Site(Settings):
+    """A data center. Its load's range is from the 5th to the 95th percentile."""
+
+    bus: BusField
+    profile: ProfilesField = ()  # one is drawn for each job
+    cycle_s: PositiveSpan | None = None  # stretches the profile; drawn log-uniformly
+    variety: Annotated[float, Field(ge=0, le=10)] = 0.0
+    trace: TraceField = None
+    random_start: bool = False
+    clip: bool = False  # to the range
+    swing: PositiveSpan | None = None  # of the linear voltage at `bus` over the range, p.u.
+    peak_mw: PositiveSpan | None = None  # the range's high end
+    low_ratio: Annotated[float, Field(ge=0, lt=1)] | None = None  # low end over high end; by default the load's own
+    power_factor: Annotated[float, Field(ge=0.1, le=1)] = 1.0  # lagging
+    storage: Storage | None = None
+    churn: Churn | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        faults = []
+        if bool(self.profile) == (self.trace is not None):
+            faults.append("Give either a profile to generate from or a trace to play.")
+        if (self.swing is None) == (self.peak_mw is None):
+            faults.append("Size the site by either swing or peak_mw.")
+        if self.swing and self.swing[1] >= 1:
+            faults.append("swing is in p.u., so 9% is 0.09.")
+        if self.cycle_s and self.trace is not None:
+            faults.append("cycle_s stretches a profile. To state a trace's cycle, put it in the trace's table.")
+        if self.cycle_s and self.cycle_s[0] < 1:
+            faults.append("cycle_s must be at least 1.")
+        if faults:
+            raise ValueError(" ".join(faults))
+        return self
+
+    @property
+    def known_cycle_s(self) -> float | None:
+        """The cycle, where it is the same in every episode."""
+        if self.trace is not None:
+            return self.trace.cycle_s
+        cycles = set(self.cycle_s or (profile.cycle_s for profile in self.profile))
+        return cycles.pop() if len(cycles) == 1 and (self.cycle_s or not self.variety) else None
+
+
+class Trip(Settings):
+    """One of `buses` loses its inverter's reactive power for a while."""
+
+    buses: Annotated[tuple[BusField, ...], Field(min_length=1)]
+    start_s: Span
+    duration_s: PositiveSpan
+
+
+class Inverters(Settings):
+    buses: Annotated[tuple[BusField, ...] | None, BeforeValidator(_all_or_listed)] = None  # None: every bus
+    ratings_mva: Annotated[tuple[Positive, ...] | None, BeforeValidator(_listed)] = None  # None: unlimited
+    step_limit: Positive = 0.01  # p.u. per control step
+    droop_gain: Positive | None = None  # None: from the stability limit
+    start: Literal["planned", "flat"] = "planned"
+    start_error_mvar: NonNegative = 0.0
+    trip: Trip | None = None
+
+
+class Solar(Settings):
+    """A PV plant. An inverter at its bus shares its rating with it."""
+
+    bus: BusField
+    peak_mw: Positive
+
+
+class Sensors(Settings):
+    noise_sd: Share = 0.0  # p.u., on each 0.1 s reading
+    offset_sd: Share = 0.0  # p.u., drawn once for each meter
+    delay_s: Span = (0.0, 0.0)  # drawn once for each meter, in whole control steps
+    dropout: Share = 0.0  # the chance that a control step's readings are lost
+
+
+class Timing(Settings):
+    duration_s: Annotated[float, Field(gt=0, le=limits.DURATION_S)] = 1200.0
+    control_s: Annotated[float, Field(gt=0, le=LONGEST_CONTROL_S)] = 1.0
+    unscored_s: NonNegative | None = None  # None: a quarter of the episode
+    unscored_cycles: NonNegative | None = None  # takes unscored_s's place where the cycle is known
+    disclose_cycle: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if abs(self.samples_per_step * SAMPLE_S - self.control_s) > 1e-9 or self.samples_per_step < 1:
+            raise ValueError(f"control_s must be a whole number of {SAMPLE_S} s samples, such as 0.5 or 1.")
+        if self.steps <= round((self.unscored_s or 0) / self.control_s):
+            raise ValueError("nothing would be scored. Make duration_s longer than unscored_s and control_s.")
+        return self
+
+    @property
+    def samples_per_step(self) -> int:
+        return round(self.control_s / SAMPLE_S)
+
+    @property
+    def steps(self) -> int:
+        return int(self.duration_s / self.control_s + 1e-9)
+
+
+class Scenario(Settings):
+    name: str = "scenario"
+    physics: Literal["linear", "ac"] = "linear"
+    base_mva: Positive = BASE_MVA  # of the scenario's per-unit figures, whichever base the feeder's file uses
+    feeder: FeederField = Field(default_factory=case33bw)
+    sites: Annotated[tuple[Site, ...], Field(min_length=1)]
+    inverters: Inverters = Inverters()
+    solar: tuple[Solar, ...] = ()
+    clouds: Clouds | None = None
+    drift: Drift | None = None
+    sensors: Sensors = Sensors()
+    timing: Timing = Timing()
+
+    @property
+    def inverter_buses(self) -> tuple[Bus, ...]:
+        if self.inverters.buses is not None:
+            return self.inverters.buses
+        return tuple(self.feeder.buses[position] for position in self.feeder.file_order if position != 0)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if faults := [*self._placement_faults(), *self._inverter_faults()]:
+            raise ValueError("\n    ".join(faults))
+        return self
+
+    def _placement_faults(self) -> Iterator[str]:
+        placed = {
+            "sites": [site.bus for site in self.sites],
+            "solar": [plant.bus for plant in self.solar],
+            "inverters.buses": list(self.inverters.buses or ()),
+        }
+        for field, buses in placed.items():
+            for bus, count in Counter(map(str, buses)).items():
+                if count > 1 and field != "sites":
+                    yield f"{field}: bus {bus} is listed {count} times. List it once, with the sizes added up."
+                try:
+                    self.feeder.position(bus)
+                except InputError as error:
+                    yield f"{field}: {error}"
+
+    def _inverter_faults(self) -> Iterator[str]:
+        inverters, count = self.inverters, len(self.inverter_buses)
+        if count == 0:
+            yield 'inverters.buses is empty. List at least one bus, or write "all".'
+        if inverters.ratings_mva is not None and len(inverters.ratings_mva) not in (1, count):
+            yield f"inverters.ratings_mva has {len(inverters.ratings_mva)} values. Give one, or one for each of {count}."
+        if inverters.start == "flat" and count != len(self.feeder) - 1:
+            yield 'inverters.start = "flat" needs an inverter at every bus. Use "planned", or buses = "all".'
+        if inverters.start == "planned" and count > limits.PLANNED_INVERTERS:
+            yield f'a planned start takes at most {limits.PLANNED_INVERTERS} inverters. List fewer, or start "flat".'
+        if inverters.trip and not set(map(str, inverters.trip.buses)) <= set(map(str, self.inverter_buses)):
+            yield "inverters.trip.buses has a bus with no inverter. Choose among inverters.buses."
+        if self.sensors.delay_s[1] > LONGEST_DELAY_STEPS * self.timing.control_s:
+            yield f"sensors.delay_s is over the limit of {LONGEST_DELAY_STEPS} control steps. Shorten it."

@@ -1,0 +1,95 @@
+"""One site's load for an episode: generated or played, then sized, interrupted and smoothed."""
+
+import math
+
+import numpy as np
+
+from dcvolt_gym.loads.churn import interrupt, job_slices
+from dcvolt_gym.loads.scaling import load_range
+from dcvolt_gym.loads.storage import smooth
+from dcvolt_gym.loads.trace import SAMPLE_S, Trace
+from dcvolt_gym.loads.workload import generate
+from dcvolt_gym.sim.scenario import Site
+from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.draws import Draws
+from dcvolt_gym.support.errors import InputError, notify
+
+SIGNED_LOW_RATIO = 0.46  # for a trace that gives only a shape
+FLAT = 1e-3  # a range below this share of the level is no swing
+NEARLY_FLAT = 0.05
+UNTYPICAL = 0.5  # a job too short to show half of its profile's step is sized by that step
+
+
+class SiteLoad:
+    def __init__(self, site: Site, drop_per_load: float, base_mva: float, samples: int) -> None:
+        """`drop_per_load` is the fall in the site's own linear voltage per p.u. of its active power."""
+        if site.swing and drop_per_load <= 0:
+            raise InputError(f"Load at bus {site.bus} does not lower its voltage. Size that site by peak_mw.")
+        self._site, self._drop_per_load, self._base_mva = site, drop_per_load, base_mva
+        if site.trace is not None:
+            self._trace_range = load_range(site.trace.power)
+            self._check_trace(site.trace, samples)
+
+    def draw(self, draws: Draws, out: Floats) -> tuple[float, float]:
+        """Fill `out` with the load in p.u., and return the range of the job that it starts with."""
+        site = self._site
+        ranges = [self._draw_job(draws, out[job]) for job in job_slices(site.churn, draws, len(out))]
+        if site.churn:
+            interrupt(site.churn, draws.fork("churn"), out, *ranges[0])
+        if site.storage:
+            smooth(site.storage, draws.fork("storage"), out)
+        return ranges[0]
+
+    def _draw_job(self, draws: Draws, out: Floats) -> tuple[float, float]:
+        site = self._site
+        size = draws.uniform(*(site.swing or site.peak_mw or ()))
+        low, high = self._generate(draws, out) if site.trace is None else self._play(site.trace, draws, out)
+        if site.clip:
+            np.clip(out, low, high, out=out)
+        flat = _is_flat(low, high)
+        if site.low_ratio is not None and not flat:
+            ratio = site.low_ratio
+        else:
+            ratio = low / high if low >= 0 else SIGNED_LOW_RATIO
+        peak = size / self._drop_per_load / (1 - ratio) if site.swing else size / self._base_mva
+        scale = peak / high if flat else peak * (1 - ratio) / (high - low)
+        out *= scale
+        out += peak - scale * high
+        return ratio * peak, peak
+
+    def _generate(self, draws: Draws, out: Floats) -> tuple[float, float]:
+        site = self._site
+        profile = site.profile[draws.below(len(site.profile))]
+        cycle_s = draws.log_uniform(*site.cycle_s) if site.cycle_s else None
+        generate(profile, draws, out, cycle_s=cycle_s, variety=site.variety, random_start=site.random_start)
+        low, high = load_range(out)
+        return (low, high) if high - low > UNTYPICAL * (1 - profile.low_ratio) else (profile.low_ratio, 1.0)
+
+    def _play(self, trace: Trace, draws: Draws, out: Floats) -> tuple[float, float]:
+        spare = len(trace.power) - len(out)
+        start = draws.below(spare + 1 if spare > 0 else len(trace.power)) if self._site.random_start else 0
+        out[:] = trace.power[np.arange(start, start + len(out)) % len(trace.power)]
+        return self._trace_range
+
+    def _check_trace(self, trace: Trace, samples: int) -> None:
+        low, high = self._trace_range
+        if _is_flat(low, high) and (self._site.swing or low <= 0):
+            raise InputError(
+                f"{trace.name} is flat (nine tenths of it lie between {low:g} and {high:g}), so it cannot be scaled to "
+                "a voltage swing. Use a log of a running job, cut it to the job, or size the site by peak_mw."
+            )
+        if self._site.swing and low > 0 and high - low < NEARLY_FLAT * high:
+            notify(f"{trace.name} varies by only {1 - low / high:.1%}, which sizing by swing magnifies.")
+        if low < 0 and self._site.low_ratio is None:
+            notify(f"{trace.name} goes below zero, so only its shape is used, with low_ratio {SIGNED_LOW_RATIO}.")
+        episode_s = (samples - 1) * SAMPLE_S
+        if not math.isclose(trace.duration_s, episode_s, abs_tol=1.0):
+            lengths = f"{trace.name} lasts {trace.duration_s:,.1f} s and the episode {episode_s:,.0f} s"
+            if trace.duration_s < episode_s:
+                notify(f"{lengths}, so it is repeated.")
+            elif not self._site.random_start:
+                notify(f"{lengths}, so only its start is played. A longer duration plays more.")
+
+
+def _is_flat(low: float, high: float) -> bool:
+    return high - low <= FLAT * abs(high)
