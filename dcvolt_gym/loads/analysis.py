@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ class Phases:
     falls: Ints
     explained: float  # the share of the variance that two levels account for
 
-    @property
+    @cached_property
     def regular(self) -> Bools:
         """Which cycles last about the usual time, unlike those with a stall or a checkpoint."""
         cycles = np.diff(self.rises)
@@ -58,9 +59,14 @@ class Phases:
         return [power[start:end] for start, end in zip(starts[self.regular], ends[self.regular], strict=True)]
 
     def levels(self, power: Floats) -> tuple[float, float]:
-        """The median power in communication and in compute."""
-        low, high = (np.median(np.concatenate(self.segments(power, compute=compute))) for compute in (False, True))
-        return float(low), float(high)
+        """The median power in communication and in compute, away from the edges."""
+        low, high = (
+            np.concatenate(
+                [part[len(part) // 5 : len(part) - len(part) // 5] for part in self.segments(power, compute=on)]
+            )
+            for on in (False, True)
+        )
+        return float(np.median(low)), float(np.median(high))
 
     def edges_s(self, power: Floats) -> tuple[float, float]:
         """How long the typical rise and fall take, from 10% to 90% of the step."""
@@ -96,20 +102,12 @@ def find_phases(power: Floats) -> Phases | None:
     if len(power) < 8 or np.ptp(power) <= 1e-9 * np.abs(power).max():
         return None
     centred = (power - power.mean()) / np.ptp(power)
-    sums, squares = (np.concatenate([[0], np.cumsum(values)]) for values in (centred, centred**2))
-    best, best_score = None, 0.0
-    for width in _SMOOTHING:
-        smooth = (
-            centred if width == 1 else np.convolve(np.pad(centred, width // 2, "edge"), np.ones(width) / width, "valid")
-        )
-        for low, high in _level_pairs(smooth):
-            for edges in _debounced(_crossings(smooth, low, high)):
-                phases = Phases(edges[::2], edges[1::2], _explained(edges, sums, squares))
-                score = np.diff(phases.rises)[phases.regular].sum() * phases.explained
-                # Later splits are coarser, so they must do clearly better.
-                if phases.is_cyclic and score > 1.02 * best_score:
-                    best, best_score = phases, score
-    return best
+    smoothed = [_smoothed(centred, width) for width in _SMOOTHING]
+    first = _best_split(centred, [(values, pair) for values in smoothed for pair in _level_pairs(values)])
+    if first is None:
+        return None
+    # The first levels may lean towards idle time, which would put each edge early or late.
+    return _best_split(centred, [(values, first.levels(centred)) for values in smoothed]) or first
 
 
 def find_cycle_s(power: Floats) -> float | None:
@@ -133,6 +131,23 @@ def _idle_samples(power: Floats, phases: Phases | None) -> int:
     too_long = start * SAMPLE_S > 1.5 * phases.communication_s.max()
     too_low = start > 0 and np.median(power[:start]) < low - 0.25 * (high - low)
     return start if too_long or too_low else 0
+
+
+def _smoothed(values: Floats, width: int) -> Floats:
+    return np.convolve(np.pad(values, width // 2, "edge"), np.full(width, 1 / width), "valid") if width > 1 else values
+
+
+def _best_split(centred: Floats, trials: list[tuple[Floats, tuple[float, float]]]) -> Phases | None:
+    sums, squares = (np.concatenate([[0], np.cumsum(values)]) for values in (centred, centred**2))
+    best, best_score = None, 0.0
+    for values, levels in trials:
+        for edges in _debounced(_crossings(values, *levels)):
+            phases = Phases(edges[::2], edges[1::2], _explained(edges, sums, squares))
+            score = np.diff(phases.rises)[phases.regular].sum() * phases.regular.mean() ** 0.5 * phases.explained
+            # Later splits are coarser, so they must do clearly better.
+            if phases.is_cyclic and score > 1.003 * best_score:
+                best, best_score = phases, score
+    return best
 
 
 def _level_pairs(values: Floats) -> Iterator[tuple[float, float]]:

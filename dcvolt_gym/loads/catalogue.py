@@ -1,7 +1,6 @@
 """The paper's recordings: where they come from, and the part of each that the paper uses."""
 
 import functools
-import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -69,8 +68,7 @@ def read_recording(recording: Recording, folder: Path) -> Trace:
 
     path = folder / recording.file_name
     log = read_log(path, LogOptions(devices=1, time_unit="s"))
-    whole = (log.first_s, log.first_s + math.floor((log.last_s - log.first_s) / SAMPLE_S + 1e-6) * SAMPLE_S)
-    start, end = recording.window_s or whole
+    start, end = recording.window_s or (log.first_s, log.last_s)
     if log.first_s > start + _SLACK_S or log.last_s < end - _SLACK_S:
         raise InputError(
             f"{path} covers {log.first_s:g} to {log.last_s:g} s, but the paper uses {start:g} to {end:g} s. "

@@ -20,12 +20,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
     """The file's content, unpacked if it is gzipped, and refused past `limit` bytes."""
     too_large = InputError(f"{path} holds more than the limit of {limit / 2**20:,.0f} MiB. Cut it into parts.")
     try:
-        if path.stat().st_size > limit:
+        if (size_on_disk := path.stat().st_size) > limit:
             raise too_large
         with path.open("rb") as file:
             stream = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
             chunks, size = [], 0
-            while chunk := stream.read(_CHUNK_BYTES):
+            # A plain file comes in one piece, which spares the copy that joining makes.
+            while chunk := stream.read(max(_CHUNK_BYTES, size_on_disk - size)):
                 size += len(chunk)
                 if size > limit:
                     raise too_large

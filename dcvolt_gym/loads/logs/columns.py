@@ -2,6 +2,7 @@
 
 import fnmatch
 import re
+import statistics
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise
@@ -39,16 +40,17 @@ def find_roles(columns: list[Column], options: LogOptions, report: Report) -> Ro
     if len(time) > 2:
         raise report.error("--time-column takes one column, or a date and a time of day.")
 
-    def unclaimed() -> list[Column]:
-        return [column for column in columns if column not in (*time, *device, *power, metric)]
+    unit = next(filter(_holds_units, columns), None)
 
-    time = time or _time(unclaimed(), timed=options.period_s is None)
+    def unclaimed() -> list[Column]:
+        return [column for column in columns if column not in (*time, *device, *power, metric, unit)]
+
+    time = time or _time(unclaimed(), alone=len(columns) == 1, timed=options.period_s is None)
     if not device and options.devices is None:
         device = _devices(unclaimed())
-    power = power or _power(unclaimed(), report)
-    unit = next((column for column in unclaimed() if column.name.lower() in ("unit", "units")), None)
+    power = power or _power(unclaimed(), report, by_row=any(len(set(column.filled)) > 1 for column in device))
     guessing = options.device_column is None and options.devices is None
-    spare = [column for column in unclaimed() if guessing and _may_label(column) and column is not unit]
+    spare = [column for column in unclaimed() if guessing and _may_label(column)]
     return Roles(time, power, device, metric, unit, spare)
 
 
@@ -73,6 +75,8 @@ def choose_power(candidates: list[Column], report: Report) -> list[Column]:
         named = vocabulary.names_power(column.name.split("[")[0]) or vocabulary.names_total(column.name)
         families[vocabulary.family(column.name) if named or "[" in column.name else ("",)].append(column)
     groups = list(families.values())
+    if len(runs := sorted({vocabulary.split_run(column.name)[0] for column in candidates})) > 1:
+        report.warn(f"The runs {listed(runs)} were summed. To take one, give --power-column a pattern with *.")
     if len(groups) == 1:
         return groups[0]
     totals = [group for group in groups if len(group) == 1 and vocabulary.names_total(group[0].name)]
@@ -115,8 +119,8 @@ def _numbers(column: Column) -> list[float]:
 
 
 def _adds_up(parts: list[Column], total: Column) -> bool:
-    whole = sum(_numbers(total))
-    return abs(sum(sum(_numbers(column)) for column in parts) - whole) <= 0.01 * abs(whole)
+    whole, *pieces = (statistics.fmean(_numbers(column) or [0]) for column in (total, *parts))
+    return abs(sum(pieces) - whole) <= 0.01 * abs(whole)
 
 
 def _metric_and_value(columns: list[Column], options: LogOptions) -> tuple[Column | None, Column | None]:
@@ -139,9 +143,16 @@ def _metric_and_value(columns: list[Column], options: LogOptions) -> tuple[Colum
     return None, None
 
 
-def _time(columns: list[Column], *, timed: bool) -> list[Column]:
+def _holds_units(column: Column) -> bool:
+    return column.holds_text and any(map(vocabulary.is_power_unit, set(column.filled)))
+
+
+def _time(columns: list[Column], *, alone: bool, timed: bool) -> list[Column]:
+    if alone:
+        return []
+    headed = any(column.name for column in columns)
     dates = [column for column in columns if column.filled and is_date(column.filled[0])]
-    candidates = [column for column in columns if column.holds_stamps or _counts_time(column, columns, timed)]
+    candidates = [column for column in columns if column.holds_stamps or _counts_time(column, headed, timed)]
     if not candidates:
         return []
     best = max(
@@ -156,7 +167,7 @@ def _time(columns: list[Column], *, timed: bool) -> list[Column]:
     return [dates[0], best] if dates and is_time_of_day(best.filled[0]) else [best]
 
 
-def _counts_time(column: Column, columns: list[Column], timed: bool) -> bool:
+def _counts_time(column: Column, headed: bool, timed: bool) -> bool:
     if not column.holds_numbers or is_date(column.filled[0]) or vocabulary.names_power(column.name):
         return False
     if vocabulary.words(column.name) == ["epoch"]:  # of training, unless it is that large
@@ -165,10 +176,10 @@ def _counts_time(column: Column, columns: list[Column], timed: bool) -> bool:
         return True
     if vocabulary.names_time(column.name):
         return _moves_one_way(column) or _is_epoch(column)
-    if any(other.name for other in columns):
+    if headed:
         return _is_epoch(column) and _moves_one_way(column) and column.index == 0
     rises_first = timed and column.index == 0 and _moves_one_way(column) and not vocabulary.is_power_unit(column.suffix)
-    return len(columns) > 1 and (_is_epoch(column) or rises_first)
+    return _is_epoch(column) or rises_first
 
 
 def _is_epoch(column: Column) -> bool:
@@ -221,7 +232,7 @@ def _takes_turns(column: Column) -> bool:
     )
 
 
-def _power(columns: list[Column], report: Report) -> list[Column]:
+def _power(columns: list[Column], report: Report, *, by_row: bool) -> list[Column]:
     numeric = [column for column in columns if column.holds_numbers]
     possible = [
         column
@@ -232,6 +243,8 @@ def _power(columns: list[Column], report: Report) -> list[Column]:
     if not any(column.name for column in columns):
         return _unnamed_power(possible, report)
     named = [column for column in possible if vocabulary.names_power(column.name) or column.suffix]
+    if by_row:  # a total on each device's row would be counted once for each
+        named = [column for column in named if not vocabulary.names_total(column.name)] or named
     if named:
         chosen = choose_power(named, report)
         kinds = {vocabulary.family(column.name) for column in chosen}

@@ -26,9 +26,12 @@ _JOINS = (
 )
 
 
-def read_delimited(content: bytes, report: Report) -> Sheet:
-    delimiter = find_delimiter(head_of(content))
-    aligned = delimiter == WHITESPACE
+def read_delimited(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
+    head = head_of(content)
+    delimiter = find_delimiter(head)
+    if delimiter == decimal_mark and '"' not in head:
+        delimiter = WHITESPACE
+    aligned = head.split("\n") if delimiter == WHITESPACE else None
     if aligned:
         content, delimiter = b"".join(map(_tabulate, chunks(content))), "\t"
     if not delimiter.isascii() or delimiter == '"':
@@ -37,7 +40,7 @@ def read_delimited(content: bytes, report: Report) -> Sheet:
     if f'{delimiter} "' in head:
         content = re.sub(rb"(?<=%b) +\"" % re.escape(delimiter.encode()), b'"', content)
     rows = list(islice(split_rows(head, delimiter, str(report.path)), SAMPLE_ROWS))
-    layout = find_layout(rows, report, aligned=aligned)
+    layout = find_layout(rows, report, aligned)
     _check_width(layout, report)
     width = max(layout.width, len(layout.names))
     sample = [row.cells for row in layout.data] + _later_rows(content, delimiter, layout, rows[-1].line)

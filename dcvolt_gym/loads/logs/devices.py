@@ -1,5 +1,6 @@
 """Rows sorted into one series of readings for each device."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,25 +22,15 @@ class Device:
 
 def split_devices(rows: Rows, count: int | None, period_s: float | None, report: Report) -> list[Device]:
     """`count` and `period_s` override what the rows show."""
-    if rows.device is None or len(rows.device_names) == 1:
-        rows = replace(rows, device=None, device_names=())
-        if rows.time_s is not None and np.any(np.diff(rows.time_s) < 0):
-            rows = rows.take(_order_in_time(rows, report))
-        if len(rows.power) == 1 or count not in (None, len(rows.power)):
-            rows = assign_turns(rows, count, report)
     devices, repeats = [], 0
-    for name, own in _rows_by_device(rows):
-        if own.time_s is not None and np.any(np.diff(own.time_s) < 0):
-            own = own.take(_order_in_time(own, report))
-        if not name and rows.device is not None and all(np.isnan(watts).all() for watts in own.power.values()):
-            continue
+    for name, own in _rows_of_each_device(rows, count, report):
         time_s = own.time_s if period_s is None else np.arange(len(own.line), dtype=np.float64) * period_s
         assert time_s is not None
         for column, watts in own.power.items():
             known = ~np.isnan(watts)
             label = f"{name} {column.label}".strip() if len(own.power) > 1 or not name else name
             device = _with_distinct_stamps(Device(label, time_s[known], watts[known]))
-            repeats += int(known.sum()) - len(np.unique(time_s[known]))
+            repeats += int(np.count_nonzero(np.diff(time_s[known]) == 0))
             devices.append(device)
     if repeats:
         say = report.warn if repeats > 0.25 * len(rows.line) * len(rows.power) else report.note
@@ -47,14 +38,28 @@ def split_devices(rows: Rows, count: int | None, period_s: float | None, report:
     return _without_strays(devices, report)
 
 
-def _rows_by_device(rows: Rows) -> list[tuple[str, Rows]]:
+def _rows_of_each_device(rows: Rows, count: int | None, report: Report) -> Iterator[tuple[str, Rows]]:
+    """In order of time. Rows under no label, one label or a host's may still be those of several devices in turn."""
+    may_take_turns = len(rows.device_names) < 2 or rows.names_hosts
+    may_take_turns &= len(rows.power) == 1 or count not in (None, len(rows.power))
+    for name, own in _rows_by_device(rows):
+        if not name and all(np.isnan(watts).all() for watts in own.power.values()):
+            continue
+        if own.time_s is not None and np.any(np.diff(own.time_s) < 0):
+            own = own.take(_order_in_time(own, report))
+        for turn, part in _rows_by_device(assign_turns(own, count, report) if may_take_turns else own):
+            yield f"{name} {turn}".strip(), part
+
+
+def _rows_by_device(rows: Rows) -> Iterator[tuple[str, Rows]]:
     if rows.device is None:
-        return [("", rows)]
+        yield "", rows
+        return
     # NumPy sorts short integers in linear time.
     order = np.argsort(rows.device.astype(np.min_scalar_type(len(rows.device_names))), kind="stable")
     groups = np.split(order, np.cumsum(np.bincount(rows.device))[:-1])
     plain = replace(rows, device=None)
-    return [(rows.device_names[number], plain.take(group)) for number, group in enumerate(groups) if len(group)]
+    yield from ((rows.device_names[number], plain.take(group)) for number, group in enumerate(groups) if len(group))
 
 
 def _order_in_time(rows: Rows, report: Report) -> Ints:
@@ -75,8 +80,8 @@ def _order_in_time(rows: Rows, report: Report) -> Ints:
                 "there, give --device-column; if the clock or the log restarted, split the file there.",
                 rows.line[worst],
             )
-    if (sentence := "Rows were out of order, and were sorted by time.") not in report.notes:
-        report.note(sentence)
+    say = report.warn if 5 * len(setbacks) > len(steps) and np.any(steps > 0) else report.note
+    say("Rows were out of order, and were sorted by time.")
     return order
 
 
@@ -96,7 +101,7 @@ def _with_distinct_stamps(device: Device) -> Device:
 
 
 def _without_strays(devices: list[Device], report: Report) -> list[Device]:
-    least = max(2, min(_STRAY_SHARE * max(len(device.time_s) for device in devices), 5))
+    least = max(2, min(_STRAY_SHARE * max((len(device.time_s) for device in devices), default=0), 5))
     kept = [device for device in devices if len(device.time_s) >= least]
     if not kept:
         raise report.error(

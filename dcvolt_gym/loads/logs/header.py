@@ -1,5 +1,6 @@
 """Where a table's data begins, and which of the rows above it names the columns."""
 
+import re
 from collections import Counter
 from typing import NamedTuple
 
@@ -18,8 +19,8 @@ class Layout(NamedTuple):
     data: list[Row]
 
 
-def find_layout(rows: list[Row], report: Report, *, aligned: bool) -> Layout:
-    """`aligned` tables have no mark for an empty cell, so only a header as wide as the rows can be trusted."""
+def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> Layout:
+    """`aligned` holds the lines as written, if spaces separate the cells."""
     body = [row for row in rows if not row.is_comment and any(map(_is_value, row.cells))]
     if not body:
         raise report.error("it holds no rows of numbers. Give a log with at least two power readings.")
@@ -65,11 +66,14 @@ def _is_data(row: Row, valued: list[int]) -> bool:
     return not row.is_comment and sum(map(_is_value, cells)) > len(text) and not any(map(vocabulary.names_time, text))
 
 
-def _names_in(row: Row, width: int, aligned: bool) -> list[str]:
+def _names_in(row: Row, width: int, aligned: list[str] | None) -> list[str]:
     names = [row.cells[0].lstrip("#/ "), *row.cells[1:]]
-    if aligned and width == 1:
-        return [" ".join(names)]
-    return [] if aligned and len(names) != width else names
+    if aligned is None or len(names) == width:
+        return names
+    # Spaces do not mark an empty cell, so only a header as wide as the rows can be trusted. Its names may hold spaces.
+    line = "".join(aligned[row.line - 1 : row.line]).strip("#/ \t")
+    names = re.split(r"\s\s+|\t", line) if width > 1 else [line]
+    return names if len(names) == width else []
 
 
 def _rank(names: list[str], valued: list[int], row: Row) -> tuple[int, int, bool]:

@@ -10,20 +10,22 @@ from dcvolt_gym.support.arrays import Bools, Floats, Ints
 
 _ROWS_JUDGED = 50_000
 _MOST_UNTIMED_DEVICES = 16
+_LONGEST_TURN_S = 0.09
 
 
 def assign_turns(rows: Rows, devices: int | None, report: Report) -> Rows:
     """`rows`, in order of time, with a device for each. `devices` overrides the count."""
-    watts = next(iter(rows.power.values()))[:_ROWS_JUDGED]
-    if rows.time_s is None:
+    column, watts = next((column, watts[:_ROWS_JUDGED]) for column, watts in rows.power.items())
+    from_nvidia_smi = "power.draw" in column.name.lower() or (not column.name and column.suffix == "W")
+    count, pause_s = devices or 1, None
+    if rows.time_s is not None:
+        time_s = rows.time_s[:_ROWS_JUDGED]
+        count, pause_s = _find_polls(time_s, devices, np.inf if from_nvidia_smi else _LONGEST_TURN_S)
+        if devices is None and count > 1:
+            _refuse_if_one_device_fits(time_s, watts, count, from_nvidia_smi, report)
+    if count == 1:
         if devices is None:
             _warn_of_interleaving(watts, report)
-        count, pause_s = devices or 1, None
-    else:
-        count, pause_s = _find_polls(rows.time_s[:_ROWS_JUDGED], devices)
-        if devices is None and count > 1:
-            _refuse_if_one_device_fits(rows.time_s[:_ROWS_JUDGED], watts, count, report)
-    if count == 1:
         return rows
     if 2 * count > len(rows.line):
         raise report.error(f"its {len(rows.line)} rows do not make two polls of {count} devices. Check --devices.")
@@ -35,7 +37,8 @@ def assign_turns(rows: Rows, devices: int | None, report: Report) -> Rows:
     if in_step.all():
         return rows
     lost = rows.line[~in_step]
-    report.warn(f"Left out {counted(len(lost), 'row')} of polls without {count} devices, from line {lost[0]}.")
+    say = report.note if in_step[: -count + 1].all() else report.warn  # a log often stops in mid-poll
+    say(f"Left out {counted(len(lost), 'row')} of polls without {count} devices, from line {lost[0]}.")
     return rows.take(in_step)
 
 
@@ -45,7 +48,7 @@ def _bursts(time_s: Floats, pause_s: float) -> tuple[Ints, Ints]:
     return starts, np.diff(starts, append=len(time_s))
 
 
-def _find_polls(time_s: Floats, devices: int | None) -> tuple[int, float | None]:
+def _find_polls(time_s: Floats, devices: int | None, longest_turn_s: float) -> tuple[int, float | None]:
     """Polls show as bursts of one size, with pauses between them that are much longer than the steps within."""
     steps = np.diff(time_s)
     best_share, best = 0.5, (devices or 1, None if devices else 0.0)
@@ -59,7 +62,7 @@ def _find_polls(time_s: Floats, devices: int | None) -> tuple[int, float | None]
         share = size * np.count_nonzero(sizes == size) / len(time_s)
         repeated = np.count_nonzero(sizes == size) >= 2 or not within.any()
         # A single device that is logged in spells also makes bursts, but long and slow ones.
-        brisk = len(within) > 0 and 3 * np.median(within) < np.median(between) and np.median(within) < 0.09
+        brisk = len(within) > 0 and np.median(within) < min(np.median(between) / 3, longest_turn_s)
         if brisk and repeated and share > best_share + (0.2 if best[0] > 1 and size != best[0] else 0):
             best_share, best = share, (size, float(pause_s))
     return best
@@ -69,11 +72,11 @@ def _turns(time_s: Floats, count: int, pause_s: float) -> tuple[Ints, Bools]:
     """Count on from each whole poll. A stall may split a poll, but only a lost row breaks the count to the next."""
     starts, sizes = _bursts(time_s, pause_s)
     whole = starts[sizes == count]
-    anchors = np.unique(np.concatenate([[0], whole, whole + count]))
-    anchors = anchors[anchors < len(time_s)]
+    is_anchor = np.zeros(len(time_s) + 1, np.bool_)
+    is_anchor[0] = is_anchor[whole] = is_anchor[whole + count] = True
+    anchors = np.flatnonzero(is_anchor[:-1])
     lengths = np.diff(anchors, append=len(time_s))
     in_step = lengths % count == 0
-    in_step[-1] |= lengths[-1] < count
     return (np.arange(len(time_s)) - np.repeat(anchors, lengths)) % count, np.repeat(in_step, lengths)
 
 
@@ -83,15 +86,16 @@ def _change(watts: Floats, lag: int) -> float:
     return float(np.quantile(changes, 0.75)) if len(changes) else 0.0
 
 
-def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, report: Report) -> None:
+def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, polled: bool, report: Report) -> None:
     """Rows with the very same stamp may be several devices, or one that is read faster than its clock ticks."""
     steps = np.diff(time_s)
-    if np.count_nonzero(steps) * count > 1.02 * len(time_s) or _change(watts, count) < 0.8 * _change(watts, 1):
+    if np.count_nonzero(steps) * count > 1.02 * len(time_s):
         return
-    tick = round(float(np.median(steps[steps > 0])), 4)
-    coarse = tick in (1, 60) and np.array_equal(time_s, time_s.round())
-    copies = time_s[0] < 1e9 and np.array_equal(watts[1:][steps == 0], watts[:-1][steps == 0])
-    if coarse or copies:
+    copies = np.array_equal(watts[1:][steps == 0], watts[:-1][steps == 0])
+    if not copies and _change(watts, count) < 0.8 * _change(watts, 1):  # each place in a poll keeps its own level
+        return
+    coarse = round(float(np.median(steps[steps > 0])), 4) in (1, 60) and np.array_equal(time_s, time_s.round())
+    if not polled and (coarse or copies):
         raise report.error(
             f"each time stamp has {count} rows, which could be {count} devices or one device read {count} times. "
             f"Give --devices {count} or --devices 1."

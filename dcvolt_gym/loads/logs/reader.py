@@ -63,7 +63,7 @@ def read_log(path: Path, options: LogOptions) -> Log:
 
 def _rows_and_period(options: LogOptions, report: Report) -> tuple[Rows, float | None]:
     """The file's text is freed when this returns."""
-    sheet = _open(report)
+    sheet = _open(options, report)
     roles = find_roles(sheet.columns, options, report)
     period_s = options.period_s
     if period_s is not None:
@@ -79,7 +79,7 @@ def _rows_and_period(options: LogOptions, report: Report) -> tuple[Rows, float |
     return read_rows(sheet, roles, options, report), period_s
 
 
-def _open(report: Report) -> Sheet:
+def _open(options: LogOptions, report: Report) -> Sheet:
     content = read_bytes(report.path, limits.LOG_BYTES)
     if content.startswith(npy.MAGIC):
         return npy.read_npy(content, report)
@@ -92,7 +92,11 @@ def _open(report: Report) -> Sheet:
     head = head_of(content)
     if records.is_json(head):
         return records.read_json(content, report)
-    return records.read_listing(content) if records.is_listing(head) else read_delimited(content, report)
+    if records.is_pairs(head):
+        return records.read_pairs(content)
+    if records.is_listing(head):
+        return records.read_listing(content)
+    return read_delimited(content, options.decimal_mark, report)
 
 
 def _is_dmon(sheet: Sheet) -> bool:

@@ -1,4 +1,4 @@
-"""Logs that name each value where it stands: JSON lines such as MLLOG, and `name: value` listings."""
+"""Logs that name each value where it stands: JSON lines such as MLLOG, `key=value` pairs and `name: value` listings."""
 
 import json
 import re
@@ -14,7 +14,8 @@ from dcvolt_gym.loads.logs.stamps import STAMP_IN_TEXT
 
 _JSON_LINE = r'^[^{",;]{0,80}(\{\s*".*\}),?\s*$'
 _VALUE = r"(?P<value>-?\d[\d.]*(?:[eE][-+]?\d+)?(?: ?[A-Za-z]+)?|N/A)"
-_LISTED = rf"^\s*(?P<name>[^#\s][^,;]{{0,200}}?(?:\{{.*\}})?)\s*(?:[:=]|\}})\s*{_VALUE}(?: (?P<time>\d{{10,}}))?\s*$"
+_LISTED = rf"^\s*(?P<name>\w+\{{.*\}} |[^#\s][^,;=]{{0,200}}?[:=])\s*{_VALUE}(?: (?P<time>\d{{10,}}))?\s*$"
+_PAIR = r"(?:^|[\s,;])({key})=([^\s,;]+(?: [umkM]?W\b)?)"
 _DEVICE_HEADING = r"^\s*(GPU:? [\w:.]+)\s*$"
 _DEEPEST = 4
 
@@ -26,6 +27,21 @@ def is_json(head: str) -> bool:
 def is_listing(head: str) -> bool:
     names = Counter(_listed(lines_of(head.encode()))["name"].drop_nulls())
     return any(count > 1 and vocabulary.names_power(name) for name, count in names.items())
+
+
+def is_pairs(head: str) -> bool:
+    """Whether lines hold several `key=value`, as opposed to labels in braces."""
+    lines = [line for line in head.split("\n")[:SAMPLE_ROWS] if line and "{" not in line]
+    return 2 * sum(line.count("=") > 1 and "==" not in line for line in lines) > max(len(lines), 2)
+
+
+def read_pairs(content: bytes) -> Sheet:
+    lines = lines_of(content)
+    sample = "\n".join(lines.head(SAMPLE_ROWS))
+    keys = dict.fromkeys(key for key, _ in re.findall(_PAIR.format(key=r"[A-Za-z][\w.]*"), sample, re.ASCII))
+    fields = {key: lines.str.extract(_PAIR.format(key=re.escape(key)), 2) for key in keys if key != LINE}
+    frame = pl.DataFrame({"time stamp": lines.str.extract(f"({STAMP_IN_TEXT})"), **fields})
+    return Sheet.from_frame(frame.with_row_index(LINE, 1))
 
 
 def read_json(content: bytes, report: Report) -> Sheet:
@@ -65,7 +81,9 @@ def read_listing(content: bytes) -> Sheet:
 
 def _listed(lines: pl.Series) -> pl.DataFrame:
     frame = lines.str.replace(STAMP_IN_TEXT, "").str.extract_groups(_LISTED).struct.unnest()
-    return frame.with_columns(pl.col("name").str.replace(r"^([^{]*\{[^}]*)$", "${1}}").str.replace_all(r"\s+", " "))
+    name = pl.col("name").str.strip_chars(":= \t").str.replace_all(r"\s+", " ")
+    # In 'power: 70 sm: 98' the last number is not the power.
+    return frame.with_columns(pl.when(~name.str.contains(r"(?i)(power|pwr|watt)[^:{]*: ?\d")).then(name))
 
 
 def _lines_of_array(content: bytes, report: Report) -> pl.Series:

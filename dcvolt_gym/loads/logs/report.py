@@ -14,12 +14,14 @@ class Report:
     notes: list[str] = field(default_factory=list)
 
     def note(self, sentence: str) -> None:
-        self.notes.append(sentence)
+        if sentence not in self.notes:
+            self.notes.append(sentence)
 
     def warn(self, sentence: str) -> None:
         """A note that could change a result, so that it is also shown to someone who only runs a simulation."""
+        if sentence not in self.notes:
+            notify(f"{self.path.name}: {sentence}")
         self.note(sentence)
-        notify(f"{self.path.name}: {sentence}")
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")

@@ -39,7 +39,7 @@ def resample(devices: list[Device], start: float, end: float, report: Report) ->
             f"it spans {(end - start) / 86_400:,.3g} days, past the limit of {limits.DURATION_S // 86_400}. "
             "Check --time-unit and look for a stray stamp, or cut it with --start and --end."
         )
-    samples = int((end - start) / SAMPLE_S + 0.4) + 1  # the last may lie a little past the end
+    samples = int((end - start + 10**-_DIGITS) / SAMPLE_S) + 1
     if samples < 2:
         raise report.error(f"it spans less than {SAMPLE_S} s. Give a longer log, or check --time-unit and --period.")
     grid = np.round(np.arange(samples) * SAMPLE_S, _DIGITS)

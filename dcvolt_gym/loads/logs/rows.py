@@ -25,6 +25,7 @@ class Rows:
     power: dict[Column, Floats]  # NaN where a reading is missing
     device: Ints | None = None  # indexes `device_names`
     device_names: tuple[str, ...] = ()
+    names_hosts: bool = False  # so that each may stand for several devices
 
     def take(self, rows: Bools | Ints) -> "Rows":
         return replace(
@@ -155,6 +156,7 @@ def _with_devices(rows: Rows, frame: pl.DataFrame, roles: Roles, report: Report)
         return rows
     report.note(f"Devices are told apart by {listed([column.label for column in columns])}.")
     rows = replace(rows, device=device, device_names=tuple(" ".join(filter(None, parts)) for parts in names))
+    rows = replace(rows, names_hosts=all(vocabulary.names_host(column.name) for column in columns))
     summaries = [index for index, parts in enumerate(names) if any(map(vocabulary.names_summary, parts))]
     if 0 < len(summaries) < len(names):
         report.note(f"Left out the rows of {listed([rows.device_names[i] for i in summaries])}, which sum up others.")

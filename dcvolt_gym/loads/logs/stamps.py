@@ -103,7 +103,9 @@ def _formats(cell: str) -> tuple[str, ...]:
 
 
 def _time_format(match: re.Match[str]) -> str:
-    parts = ["%I" if match["half"] else "%H", "%M", *(["%S%.f"] if match["seconds"] else [])]
+    decimals = len(match["seconds"] or "") - len(":00.")
+    fraction = f"%.{decimals}f" if decimals in (3, 6, 9) else "%.f"  # Polars reads fixed widths faster
+    parts = ["%I" if match["half"] else "%H", "%M", *([f"%S{fraction}"] if match["seconds"] else [])]
     half = re.sub(r"\S+", "%p", match["half"] or "")
     offset = re.sub(r"\S+", "%#z", match["offset"] or "")
     return match["colon"].join(parts) + half + offset + (match["zone"] or "")

@@ -53,15 +53,20 @@ _DEVICE = _set(
 _DEVICE_QUALIFIERS = _set("name number num no local metadata labels tags metric")
 _TOTAL = _set("total sum all overall aggregate sys system node chassis platform")
 _SUMMARY = _set("total totals sum all overall average avg mean min max")
+_LETTERS = frozenset("abcdefgh")
+_HOST = _set("host hostname node nodename server machine instance")
 _INSTANT = _set("instant instantaneous current")
 
 
-def words(name: str) -> list[str]:
-    """'run-3 - gpu.0.powerWatts{job="a"}' as ['gpu', '0', 'power', 'watts']."""
-    name = re.sub(r"\{.*\}", "", name) or name
+def split_run(name: str) -> tuple[str, str]:
+    """'run-3 - system/gpu.0.powerWatts' as the run and the metric. A run's name says nothing about the metric."""
     run, _, metric = name.rpartition(" - ")
-    if run and re.search(r"[./]", metric):
-        name = metric
+    return (run, metric) if re.search(r"[./]", metric) else ("", name)
+
+
+def words(name: str) -> list[str]:
+    """'gpu.0.powerWatts{job="a"}' as ['gpu', '0', 'power', 'watts']."""
+    name = split_run(re.sub(r"\{.*\}", "", name) or name)[1]
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
     return re.findall(r"[^\W\d_]+|\d+|%", name.lower())
 
@@ -86,6 +91,8 @@ def time_unit(name: str) -> str | None:
 def rules_out_power(name: str) -> bool:
     """Whether the name is that of a limit, a statistic or another quantity."""
     said = set(words(name))
+    if said & _POWER:
+        said.discard("c")  # the third phase or supply
     return bool(said & _NOT_A_READING or (said & _OTHER_QUANTITY and not (said & _POWER and power_unit(name))))
 
 
@@ -115,6 +122,10 @@ def names_device(name: str) -> bool:
     return bool(said & _DEVICE) and said <= _DEVICE | _DEVICE_QUALIFIERS
 
 
+def names_host(name: str) -> bool:
+    return bool(_HOST.intersection(words(name)))
+
+
 def names_total(name: str) -> bool:
     said = words(name)
     return bool(_TOTAL.intersection(said)) and not any(word.isdigit() for word in said)
@@ -135,7 +146,7 @@ def family(name: str) -> tuple[str, ...]:
     name = re.sub(r"[0-9a-f]{8}(-[0-9a-f]{4,12})+", "0", name, flags=re.IGNORECASE)
     # A number that is an averaging time or a percentile tells two measures of one device apart.
     name = re.sub(r"(?i)\d+ ?(?:ms|s|min)(?![a-z])|(?<![a-z])p(?:50|9[059])(?!\d)", _spelt_out, name)
-    return tuple(word for word in words(name) if not (word.isdigit() or word in "abcdefgh" or word in _POWER_UNITS))
+    return tuple(word for word in words(name) if not (word.isdigit() or word in _LETTERS or word in _POWER_UNITS))
 
 
 def _spelt_out(measure: re.Match[str]) -> str:
