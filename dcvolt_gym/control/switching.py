@@ -13,13 +13,13 @@ from dcvolt_gym.support.jit import inlined_kernel, kernel
 BIAS_GAIN = 1 / 32
 BIAS_UPDATES_PER_CYCLE = 8
 # Where the cycle is not disclosed:
-FIRST_GUESS_S = 60.0
+FIRST_GUESS_S = 120.0
 LONGEST_CYCLE_S = 250.0
-EDGE_SHARE = 0.35  # of the largest step in the window; an edge that straddles a reading shows at least half
+EDGE_SHARE = 0.5  # of the largest recent change
 
 _MEMORY = np.dtype(
     [
-        *((name, "f8") for name in ("bias", "recent_step")),
+        *((name, "f8") for name in ("bias", "recent_step", "edge_size")),
         *((name, "i4") for name in ("window", "split", "next_bias_update", "last_fall", "last_cycle", "fallen")),
     ],
     align=True,
@@ -73,8 +73,8 @@ def _switch(
             memory, history = memories[env, agent], readings[env, :, agent]
             history[time & mask] = observation[env, agent, LATEST]
             voltage = BAND * np.float64(history[time & mask])
-            step = _step_at(history, time, mask) if time else 0.0
-            largest = _largest_step(memory, history, older_steps[env, :, agent], abs(step), time, mask)
+            step = abs(_step_at(history, time, mask)) if time else 0.0
+            largest = _largest_step(memory, history, older_steps[env, :, agent], step, time, mask)
 
             offset = largest / 2 if voltage > memory["bias"] else -largest / 2
             error = voltage - (memory["bias"] + offset)
@@ -82,8 +82,8 @@ def _switch(
 
             if time == memory["next_bias_update"]:
                 _update_bias(memory, history, time, mask)
-            if longest and abs(step) > EDGE_SHARE * largest:
-                _time_cycle(memory, step, time, longest)
+            if longest and time >= 4:
+                _watch_for_edge(memory, history, time, mask, longest)
 
 
 @inlined_kernel
@@ -125,14 +125,26 @@ def _update_bias(memory: Record, history: Floats32, time: int, mask: int) -> Non
 
 
 @inlined_kernel
-def _time_cycle(memory: Record, step: float, time: int, longest: int) -> None:
+def _watch_for_edge(memory: Record, history: Floats32, time: int, mask: int, longest: int) -> None:
+    """An edge parts the last two readings from two earlier ones. A spike or a dip, which moves only one, is none."""
+    latest, before = history[time & mask], history[(time - 1) & mask]
+    earlier, earliest = history[(time - 3) & mask], history[(time - 4) & mask]
+    rise = min(latest, before) - max(earlier, earliest)
+    fall = min(earlier, earliest) - max(latest, before)
+    change = max(rise, fall)
+    memory["edge_size"] = max(change, memory["edge_size"] * (1 - 0.5 / longest))
+    if change > EDGE_SHARE * memory["edge_size"]:
+        _time_cycle(memory, fall > rise, time, longest)
+
+
+@inlined_kernel
+def _time_cycle(memory: Record, falling: bool, time: int, longest: int) -> None:
     """A cycle runs from a falling edge, over a rising one, to the next falling one."""
-    falling = step < 0
     if falling and not memory["fallen"]:
         if memory["last_fall"] >= 0:
             cycle = time - memory["last_fall"]
-            # A dip or a spike cuts a cycle in two, and too short a window does more harm than too long a one.
-            window = max(cycle, memory["last_cycle"], memory["window"] * 3 // 4)
+            # A false edge cuts a cycle in two, and too short a window does more harm than too long a one.
+            window = max(cycle, memory["last_cycle"], int(memory["window"] * (1 - 3 * cycle / longest)))
             memory["window"], memory["last_cycle"], memory["split"] = min(max(window, 2), longest), cycle, 0
         memory["last_fall"] = time
     memory["fallen"] = falling

@@ -2,7 +2,8 @@
 
 import functools
 import json
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.layout import BAND
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import without_recordings
-from dcvolt_gym.support.errors import notify
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
+from dcvolt_gym.support.reading import read_text
+from dcvolt_gym.support.writing import write_atomically
 
 FORMAT_VERSION = 1
 STORED = shipped("baselines", "tuned-droop.json")
@@ -33,11 +37,13 @@ def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuni
     """The best of a grid of gains by deadbands on validation episodes, refined by a pattern search."""
 
     @functools.cache
+    def mean_cost(gain: float, deadband: float) -> float:
+        return float(episode_metrics(plant, Droop(gain, deadband), "validation", 0, episodes)["cost"].mean())
+
     def trial(log_share: float, deadband: float) -> Tuning:
         gain = float(f"{min(2**log_share, MOST_GAIN_SHARE) * plant.gain_limit:.4g}")
         deadband = round(max(float(deadband), 0.0), 6)
-        cost = episode_metrics(plant, Droop(gain, deadband), "validation", 0, episodes)["cost"].mean()
-        return Tuning(gain, deadband, float(cost))
+        return Tuning(gain, deadband, mean_cost(gain, deadband))
 
     def best_of(points: list[tuple[float, float]]) -> tuple[float, float]:
         return min(points, key=lambda point: trial(*point).validation_cost)
@@ -48,16 +54,33 @@ def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuni
     for level in range(1, REFINEMENTS + 1):
         moves = [(i * share_step / 2**level, j * deadband_step / 2**level) for i in (0, -1, 1) for j in (0, -1, 1)]
         for _ in range(4):
-            centre, best = best, best_of([(min(best[0] + i, 0.0), round(best[1] + j, 12)) for i, j in moves])
+            centre, best = best, best_of([(min(best[0] + i, 0.0), best[1] + j) for i, j in moves])
             if best == centre:
                 break
     return trial(*best)
 
 
+def store(path: Path, name: str, tuning: Tuning, command: str) -> None:
+    """Add a task's setting, and the command that found it, to a file like STORED."""
+    tasks = _read(path) if path.exists() else {}
+    tasks[name] = {**tuning._asdict(), "command": command}
+    write_atomically(path, json.dumps({"version": FORMAT_VERSION, "tasks": tasks}, indent=1, sort_keys=True) + "\n")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path, limits.SETTINGS_BYTES))
+        if content["version"] == FORMAT_VERSION:
+            return dict(content["tasks"])
+    except (ValueError, LookupError, TypeError):
+        pass
+    raise InputError(f"{path} is not a file that this release's `dcvolt tune` wrote. Choose another path.")
+
+
 def tuning_for(plant: Plant) -> Tuning:
     """A shipped task's stored setting, which serves its recorded forms too, or else the result of a quick search."""
     name = plant.scenario.name
-    stored = json.loads(STORED.read_text())["tasks"].get(without_recordings(name))
+    stored = _read(STORED).get(without_recordings(name))
     if stored:
         return Tuning(stored["gain"], stored["deadband"], stored["validation_cost"])
     found = search(plant, QUICK_EPISODES, grid=(5, 9))

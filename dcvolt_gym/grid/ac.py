@@ -1,7 +1,7 @@
 """AC power flow on a radial feeder: a backward-forward sweep of the DistFlow equations, many cases at once.
 
-Cases ("lanes") lie on the last axis, so the inner loops use vector instructions. A lane stops changing once it has
-converged, so its result does not depend on the other lanes.
+Sixteen cases are solved side by side. A case stops changing once it has converged, so its result does not depend on
+the others.
 """
 
 from typing import NamedTuple
@@ -9,22 +9,34 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvolt_gym.grid.feeder import Feeder
-from dcvolt_gym.grid.linear import path_impedance
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import (
+    LANES,
+    Lanes,
+    aligned_zeros,
+    larger,
+    load,
+    magnitude,
+    root,
+    smaller,
+    spread,
+    store,
+    where_positive,
+)
 
-TOLERANCE = 2e-7  # on squared voltage: about 1e-7 p.u.
+TOLERANCE = 4e-7  # on the estimated error of squared voltages: 2e-7 p.u.
 MOST_SWEEPS = 1000
-DIVERGED = 1e6
+DIVERGED = 100.0
 
 # Rows of the line table.
-R, X, LOSS_EFFECT = range(3)
-# Planes of the workspace, each (buses, lanes). CURRENT and VOLTAGE hold squared magnitudes during the sweeps.
-P_LOAD, Q_LOAD, CURRENT, VOLTAGE, P_FLOW, Q_FLOW = range(6)
+R, X = range(2)
+# Planes of the workspace, each (buses, lanes). The flows are zero between sweeps.
+P_LOAD, Q_LOAD, SQUARED, VOLTAGE, P_FLOW, Q_FLOW = range(6)
 PLANES = 6
-# Rows of the per-lane workspace.
-CHANGE, STATUS = range(2)
-SOLVED, SOLVING, NO_SOLUTION = 0.0, 1.0, -1.0
+# Rows of the progress table, each (lanes,).
+SOLVING, SOLVED, SUPPLIED = range(3)
+PROGRESS_ROWS = 3
 
 
 class PowerFlow(NamedTuple):
@@ -34,82 +46,107 @@ class PowerFlow(NamedTuple):
 
 
 def line_table(feeder: Feeder) -> Floats:
-    """Each line's r and x, and the most that a unit of its squared current moves any squared voltage."""
-    r, x = np.abs(feeder.r), np.abs(feeder.x)
-    return np.stack([feeder.r, feeder.x, 2 * (r * path_impedance(feeder, r) + x * path_impedance(feeder, x))])
+    return np.stack([feeder.r, feeder.x])
 
 
-def solve_ac(feeder: Feeder, p_load: Floats, q_load: Floats, tolerance: float = 1e-11) -> PowerFlow:
-    """Solve for loads of shape `(buses, cases)`, from a cold start."""
-    cases = p_load.shape[1]
-    work, progress = np.zeros((PLANES, len(feeder), cases)), np.zeros((2, cases))
-    work[P_LOAD], work[Q_LOAD] = p_load, q_load
-    sweep_ac(feeder.parent, line_table(feeder), feeder.slack_voltage, tolerance, work, progress, cases)
-    return PowerFlow(work[VOLTAGE], feeder.r @ work[CURRENT], progress[STATUS] == SOLVED)
+def solve_ac(feeder: Feeder, p_load: Floats, q_load: Floats, tolerance: float = 1e-12) -> PowerFlow:
+    """Solve for loads of shape `(buses, cases)`, from a flat start."""
+    loads = np.ascontiguousarray([p_load, q_load], np.float64)
+    voltages, supplied = np.empty(p_load.shape), np.empty(p_load.shape[1])
+    work, progress = aligned_zeros(PLANES, len(feeder)), aligned_zeros(PROGRESS_ROWS)
+    slack = float(feeder.slack_voltage)
+    _solve_cases(feeder.parent, line_table(feeder), slack, tolerance, loads, work, progress, voltages, supplied)
+    solved = voltages[0] > 0
+    return PowerFlow(voltages, np.where(solved, supplied - loads[0, 1:].sum(axis=0), 0.0), solved)
 
 
 @kernel
-def sweep_ac(
-    parent: Ints, lines: Floats, slack: float, tolerance: float, work: Floats, progress: Floats, lanes: int
+def _solve_cases(
+    parent: Ints,
+    lines: Floats,
+    slack: float,
+    tolerance: float,
+    loads: Floats,
+    work: Floats,
+    progress: Floats,
+    voltages: Floats,
+    supplied: Floats,
 ) -> None:
-    """From the loads and a guess of the squared currents in `work`, find the currents and the voltage magnitudes."""
-    change, status = progress[CHANGE], progress[STATUS]
-    for lane in range(lanes):
-        status[lane] = SOLVING
-        work[VOLTAGE, 0, lane] = slack * slack
-    for _ in range(MOST_SWEEPS):
-        _sum_flows(parent, lines, work, lanes)
-        _drop_voltages(parent, lines, work, change, status, lanes)
-        unfinished = 0
+    for first in range(0, len(supplied), LANES):
+        lanes = min(LANES, len(supplied) - first)
+        for bus in range(len(parent)):
+            store(work[SQUARED, bus], slack * slack)
+            for lane in range(lanes):
+                work[P_LOAD, bus, lane], work[Q_LOAD, bus, lane] = (
+                    loads[0, bus, first + lane],
+                    loads[1, bus, first + lane],
+                )
+        sweep_ac(parent, lines, tolerance, work, progress, lanes)
         for lane in range(lanes):
-            if status[lane] == SOLVING:
-                if change[lane] < tolerance:
-                    status[lane] = SOLVED
-                elif change[lane] < DIVERGED:
-                    unfinished += 1
-                else:
-                    status[lane] = NO_SOLUTION
-        if unfinished == 0:
-            break
-    for lane in range(lanes):
-        if status[lane] != SOLVED:
-            status[lane] = NO_SOLUTION
+            supplied[first + lane] = progress[SUPPLIED, lane]
             for bus in range(len(parent)):
-                work[VOLTAGE, bus, lane] = work[CURRENT, bus, lane] = 0.0
+                voltages[bus, first + lane] = work[VOLTAGE, bus, lane]
+
+
+@kernel
+def sweep_ac(parent: Ints, lines: Floats, tolerance: float, work: Floats, progress: Floats, lanes: int) -> None:
+    """From the loads and a guess of the squared voltages in `work`, whose first row is the slack's, find the voltages."""
+    for lane in range(LANES):
+        progress[SOLVING, lane] = lane < lanes
+    solving, solved, supplied, before = load(progress[SOLVING]), spread(0.0), spread(0.0), spread(0.0)
+    for _ in range(MOST_SWEEPS):
+        _sum_flows(parent, lines, work)
+        change = _drop_voltages(parent, work, solving)
+        # Changes shrink by a steady ratio, so those still to come add up to change^2 / (before - change).
+        near = smaller(20 * tolerance - change, tolerance * (before - change) - change * change)
+        done = where_positive(larger(near, 0.01 * tolerance - change), solving, 0.0)
+        supplied = where_positive(done, load(work[P_FLOW, 0]), supplied)
+        solving, solved, before = where_positive(DIVERGED - change, solving - done, 0.0), solved + done, change
+        store(progress[SOLVING], solving)
+        if not _any_set(progress[SOLVING]):
+            break
+    store(progress[SOLVED], solved)
+    store(progress[SUPPLIED], supplied)
+    slack = load(work[SQUARED, 0])
     for bus in range(len(parent)):
-        voltage = work[VOLTAGE, bus]
-        for lane in range(lanes):
-            voltage[lane] = np.sqrt(max(voltage[lane], 0.0))
+        squared = where_positive(solved, load(work[SQUARED, bus]), slack)
+        store(work[SQUARED, bus], squared)
+        store(work[VOLTAGE, bus], root(squared) * solved)
 
 
 @inlined_kernel
-def _sum_flows(parent: Ints, lines: Floats, work: Floats, lanes: int) -> None:
-    """The power that arrives at each bus: its load, and all that its children's lines take."""
-    for bus in range(len(parent)):
-        p, q, p_load, q_load = work[P_FLOW, bus], work[Q_FLOW, bus], work[P_LOAD, bus], work[Q_LOAD, bus]
-        for lane in range(lanes):
-            p[lane], q[lane] = p_load[lane], q_load[lane]
+def _any_set(row: Floats) -> bool:
+    found = False
+    for lane in range(LANES):
+        found |= row[lane] != 0.0
+    return found
+
+
+@inlined_kernel
+def _sum_flows(parent: Ints, lines: Floats, work: Floats) -> None:
+    """From the leaves up: each line's flow and loss, and into the VOLTAGE plane the fall in squared voltage along it."""
+    p_flow, q_flow = work[P_FLOW], work[Q_FLOW]
+    store(p_flow[0], 0.0)
+    store(q_flow[0], 0.0)
     for bus in range(len(parent) - 1, 0, -1):
-        r, x, current = lines[R, bus], lines[X, bus], work[CURRENT, bus]
-        p, q = work[P_FLOW, bus], work[Q_FLOW, bus]
-        p_upstream, q_upstream = work[P_FLOW, parent[bus]], work[Q_FLOW, parent[bus]]
-        for lane in range(lanes):
-            p_upstream[lane] += p[lane] + r * current[lane]
-            q_upstream[lane] += q[lane] + x * current[lane]
+        r, x, upstream = lines[R, bus], lines[X, bus], parent[bus]
+        p, q = load(work[P_LOAD, bus]) + load(p_flow[bus]), load(work[Q_LOAD, bus]) + load(q_flow[bus])
+        # The reciprocal does not wait for the bus before, as a division would.
+        current = (p * p + q * q) * (1.0 / load(work[SQUARED, bus]))
+        p_sent, q_sent = p + r * current, q + x * current
+        store(p_flow[upstream], load(p_flow[upstream]) + p_sent)
+        store(q_flow[upstream], load(q_flow[upstream]) + q_sent)
+        store(work[VOLTAGE, bus], r * (p + p_sent) + x * (q + q_sent))
+        store(p_flow[bus], 0.0)
+        store(q_flow[bus], 0.0)
 
 
 @inlined_kernel
-def _drop_voltages(parent: Ints, lines: Floats, work: Floats, change: Floats, status: Floats, lanes: int) -> None:
-    for lane in range(lanes):
-        change[lane] = 0.0
+def _drop_voltages(parent: Ints, work: Floats, solving: Lanes) -> Lanes:
+    """From the substation down. Returns the largest change, or DIVERGED where a voltage went through zero."""
+    squared, change, lowest = work[SQUARED], spread(0.0), spread(1.0)
     for bus in range(1, len(parent)):
-        r, x, effect = lines[R, bus], lines[X, bus], lines[LOSS_EFFECT, bus]
-        p, q, current = work[P_FLOW, bus], work[Q_FLOW, bus], work[CURRENT, bus]
-        voltage, upstream = work[VOLTAGE, bus], work[VOLTAGE, parent[bus]]
-        for lane in range(lanes):
-            old_voltage, old_current, solving = voltage[lane], current[lane], status[lane] == SOLVING
-            new_voltage = upstream[lane] - (2 * r * p[lane] + 2 * x * q[lane] + (r * r + x * x) * old_current)
-            new_current = (p[lane] * p[lane] + q[lane] * q[lane]) / (new_voltage if new_voltage > 1e-30 else 1e-30)
-            change[lane] += effect * abs(new_current - old_current)
-            voltage[lane] = new_voltage if solving else old_voltage
-            current[lane] = new_current if solving else old_current
+        old, new = load(squared[bus]), load(squared[parent[bus]]) - load(work[VOLTAGE, bus])
+        store(squared[bus], where_positive(solving, new, old))
+        change, lowest = larger(change, magnitude(new - old)), smaller(lowest, new)
+    return where_positive(lowest, change, DIVERGED)

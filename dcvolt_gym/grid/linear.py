@@ -5,29 +5,30 @@ import numpy as np
 from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.jit import kernel
+from dcvolt_gym.support.lanes import LANES, aligned_zeros, load, store
 
 DENSE_INVERTERS = 256
 
 
 @kernel
-def sweep_linear(parent: Ints, impedance: Floats, values: Floats, lanes: int) -> None:
+def sweep_linear(parent: Ints, impedance: Floats, values: Floats) -> None:
     """Turn injections `(buses, lanes)` into the voltage rise that they cause, in place."""
     for bus in range(len(parent) - 1, 0, -1):
-        own, upstream = values[bus], values[parent[bus]]
-        for lane in range(lanes):
-            upstream[lane] += own[lane]
-    for lane in range(lanes):
-        values[0, lane] = 0.0
+        store(values[parent[bus]], load(values[parent[bus]]) + load(values[bus]))
+    store(values[0], 0.0)
     for bus in range(1, len(parent)):
-        own, upstream, line = values[bus], values[parent[bus]], impedance[bus]
-        for lane in range(lanes):
-            own[lane] = upstream[lane] + line * own[lane]
+        store(values[bus], load(values[parent[bus]]) + impedance[bus] * load(values[bus]))
 
 
 def voltage_rise(feeder: Feeder, impedance: Floats, injections: Floats) -> Floats:
     """`R @ injections` for `impedance=feeder.r`, `X @ injections` for `feeder.x`. Buses are on the first axis."""
     values = np.array(injections, dtype=np.float64, order="C").reshape(len(feeder), -1)
-    sweep_linear(feeder.parent, impedance, values, values.shape[1])
+    tile = aligned_zeros(len(feeder))
+    for first in range(0, values.shape[1], LANES):
+        cases = values[:, first : first + LANES]
+        tile[:, : cases.shape[1]] = cases
+        sweep_linear(feeder.parent, impedance, tile)
+        cases[:] = tile[:, : cases.shape[1]]
     return values.reshape(np.shape(injections))
 
 

@@ -32,6 +32,13 @@ class Stall(Settings):
     level: NonNegative = 0.0
 
 
+class Surge(Settings):
+    """Extra power as each compute phase begins, which fades in a straight line."""
+
+    level: Annotated[float, Field(ge=1, le=10)]
+    duration_s: Positive
+
+
 class Profile(Settings):
     """Levels and ripple are in steps: 0 is the communication level and 1 the compute level."""
 
@@ -43,12 +50,13 @@ class Profile(Settings):
     low_ratio: Annotated[float, Field(ge=0, lt=1)]  # communication power over compute power
     rise_s: NonNegative = 0.5  # from 10% to 90% of the step
     fall_s: NonNegative = 0.5
-    ripple_sd: NonNegative = 0.0  # in the compute phase, without spikes, dips and the stall
+    ripple_sd: NonNegative = 0.0  # in the compute phase, without spikes, dips, stall and surge
     ripple_correlation: tuple[Correlation, Correlation] = (0.9, 0.35)  # at lags of 0.1 s and 1 s
     communication_ripple_sd: NonNegative = 0.0
     spikes: Pulses | None = None
     dips: Pulses | None = None
     stall: Stall | None = None
+    surge: Surge | None = None
 
     @property
     def cycle_s(self) -> float:

@@ -44,7 +44,7 @@ def generate(
     natural_s = profile.compute_s * compute + profile.communication_s
     per_second = (cycle_s or natural_s) / natural_s / SAMPLE_S
     ramp = edges * RAMP_PER_EDGE / SAMPLE_S
-    stall = profile.stall
+    stall, surge = profile.stall, profile.surge
     _draw_phases(
         out,
         draws.key(),
@@ -53,6 +53,7 @@ def generate(
         (profile.compute_s * compute * per_second, profile.compute_sd_s * per_second),
         (profile.rise_s * ramp, profile.fall_s * ramp),
         (stall.after_s * compute * per_second, stall.width_s / SAMPLE_S, stall.level) if stall else (0.0, 0.0, 1.0),
+        (surge.level - 1, 1 / (surge.duration_s * compute * per_second)) if surge else (0.0, 0.0),
     )
     noise = ripple_with(*profile.ripple_correlation)
     spread = (profile.communication_ripple_sd, profile.ripple_sd * ripple)
@@ -93,6 +94,7 @@ def _draw_phases(
     compute: tuple[float, float],
     ramps: tuple[float, float],
     stall: tuple[float, float, float],
+    surge: tuple[float, float],
 ) -> None:
     """0 in communication and 1 in compute, with ramps centred on the edges. Times are in samples."""
     for sample in range(len(out)):
@@ -107,7 +109,9 @@ def _draw_phases(
         phase = out[first : max(math.ceil(time + fall / 2), first)]
         per_rise, per_fall = 1 / rise, 1 / fall
         for offset in range(len(phase)):
-            level = min((first + offset - up) * per_rise + 0.5, (time - first - offset) * per_fall + 0.5, 1.0)
+            since = first + offset - up
+            top = 1 + surge[0] * max(1 - since * surge[1], 0.0)
+            level = min(since * per_rise + 0.5, (time - first - offset) * per_fall + 0.5, top)
             phase[offset] = max(phase[offset], level)
         if stall[1] > 0 and up + stall[0] < time:
             _pull_towards(out, up + stall[0], stall[1], stall[2])

@@ -1,7 +1,7 @@
 """The records and planes in which the simulator keeps its state.
 
-Envs are stepped a tile at a time. In a tile's workspace they lie on the last axis ("lanes"), so that the loops over
-buses use vector instructions.
+Envs are stepped in tiles of sixteen. In a tile's workspace they lie on the last axis ("lanes"), so that the loops over
+buses use vector instructions and stay in the processor's nearest cache.
 """
 
 from typing import Any
@@ -17,7 +17,6 @@ Record = Any
 BAND = 0.05  # p.u. either side of 1
 REWARD_SCALE = 100.0
 BLACKOUT_EXCESS = 1 - BAND  # what a collapse is charged, at every bus, for the rest of the episode
-TILE_LANES = 64
 
 
 def _record(**fields: Any) -> np.dtype[Any]:
@@ -30,7 +29,6 @@ RULES = _record(
     unscored_steps="i8",
     step_limit="f8",
     ac="?",
-    slack_voltage="f8",
     noise_sd="f8",
     dropout="f8",
 )
@@ -64,9 +62,9 @@ P_PATTERN, Q_PATTERN, V_PATTERN = range(3)
 HELD = ac.PLANES
 PLANES = HELD + 1
 # Rows of a tile's tallies, each (lanes,), after the AC sweep's own.
-WORST, SQUARES, PEAK, OUT_OF_BAND, LOSSES, FAILED, EFFORT = range(2, 9)
+SQUARES, PEAK, OUT_OF_BAND, LOSSES, FAILED, EFFORT = range(ac.PROGRESS_ROWS, ac.PROGRESS_ROWS + 6)
 # Then three rows for each agent: its meter's readings.
-READINGS = 9
+READINGS = EFFORT + 1
 LATEST, LOWEST, HIGHEST = range(3)
 
 # Columns of an observation, after LATEST, LOWEST and HIGHEST.

@@ -10,27 +10,22 @@ from dcvolt_gym.sim.layout import (
     PEAK,
     REWARD_SCALE,
     SQUARES,
-    WORST,
     Record,
 )
 from dcvolt_gym.support.arrays import Floats
-from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.jit import inlined_kernel
+from dcvolt_gym.support.lanes import larger, load, magnitude, spread, store, where_positive
 
 
-@kernel
-def score_sample(voltages: Floats, tally: Floats, lanes: int) -> None:
-    squares, worst, peak, out_of_band = tally[SQUARES], tally[WORST], tally[PEAK], tally[OUT_OF_BAND]
+@inlined_kernel
+def score_sample(voltages: Floats, tally: Floats) -> None:
+    squares, worst = load(tally[SQUARES]), spread(0.0)
     for bus in range(1, len(voltages)):
-        voltage = voltages[bus]
-        for lane in range(lanes):
-            excess = abs(voltage[lane] - 1.0) - BAND
-            excess = excess if excess > 0.0 else 0.0
-            squares[lane] += excess * excess
-            worst[lane] = excess if excess > worst[lane] else worst[lane]
-    for lane in range(lanes):
-        out_of_band[lane] += worst[lane] > 0.0
-        peak[lane] = worst[lane] if worst[lane] > peak[lane] else peak[lane]
-        worst[lane] = 0.0
+        excess = larger(magnitude(load(voltages[bus]) - 1.0) - BAND, 0.0)
+        squares, worst = squares + excess * excess, larger(worst, excess)
+    store(tally[SQUARES], squares)
+    store(tally[PEAK], larger(load(tally[PEAK]), worst))
+    store(tally[OUT_OF_BAND], load(tally[OUT_OF_BAND]) + where_positive(worst, 1.0, 0.0))
 
 
 @inlined_kernel

@@ -17,31 +17,25 @@ from dcvolt_gym.sim.layout import (
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.draws import normal_at, uniform_at
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import larger, load, smaller, store
 
 
-@kernel
+@inlined_kernel
 def read_meters(
     rules: Record, inverters: Records, slots: Records, voltages: Floats, tally: Floats, offset: int
 ) -> None:
     """Take each inverter's reading of the step's sample number `offset`, which is -1 for the episode's opening."""
-    lanes, agents, noise_sd = len(slots), len(inverters), rules["noise_sd"]
+    agents, noise_sd = len(inverters), rules["noise_sd"]
     for agent in range(agents):
-        voltage, row = voltages[inverters[agent]["position"]], READINGS + 3 * agent
-        latest, lowest, highest = tally[row + LATEST], tally[row + LOWEST], tally[row + HIGHEST]
-        for lane in range(lanes):
-            latest[lane] = voltage[lane] - 1.0
+        rows = tally[READINGS + 3 * agent :]
+        store(rows[LATEST], load(voltages[inverters[agent]["position"]]) - 1.0)
         if noise_sd:
-            for lane in range(lanes):
+            for lane in range(len(slots)):
                 sample = slots[lane]["step"] * rules["samples_per_step"] + offset + 1
-                latest[lane] += noise_sd * normal_at(slots[lane]["noise_key"], sample * agents + agent)
-        if offset <= 0:
-            for lane in range(lanes):
-                lowest[lane] = highest[lane] = latest[lane]
-        else:
-            for lane in range(lanes):
-                reading = latest[lane]
-                lowest[lane] = reading if reading < lowest[lane] else lowest[lane]
-                highest[lane] = reading if reading > highest[lane] else highest[lane]
+                rows[LATEST, lane] += noise_sd * normal_at(slots[lane]["noise_key"], sample * agents + agent)
+        reading = load(rows[LATEST])
+        store(rows[LOWEST], smaller(reading, load(rows[LOWEST])) if offset > 0 else reading)
+        store(rows[HIGHEST], larger(reading, load(rows[HIGHEST])) if offset > 0 else reading)
 
 
 @inlined_kernel

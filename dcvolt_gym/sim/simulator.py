@@ -19,6 +19,8 @@ from dcvolt_gym.sim.stepping import HAS_NAN, advance
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Bools, Floats, Floats32
 from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.jit import compiled_for
+from dcvolt_gym.support.lanes import aligned_zeros
 
 
 class Simulator:
@@ -43,17 +45,31 @@ class Simulator:
         self._units = np.zeros((envs, plant.agents), layout.UNIT)
         self.loads = np.zeros((envs, plant.sources, plant.samples))
         self.voltages = np.zeros((envs * keep_voltages, plant.samples_per_step, buses))
-        self._currents = np.zeros((envs, buses * (scenario.physics == "ac")))
+        self._warm_start = np.ones((envs, buses * (scenario.physics == "ac")))
         longest_delay = round(scenario.sensors.delay_s[1] / scenario.timing.control_s)
         in_transit = np.zeros((envs, longest_delay + 1, plant.agents, 3))
         self._constants = _constants(plant)
-        state = (*self._constants, self._slots, self._units, self.loads, self._currents, in_transit, self.voltages)
+        changing = (self._slots, self._units, self.loads, self._warm_start, in_transit, self.voltages)
+        self._state = (*self._constants, *changing)
 
         self._shares = list(pairwise(np.linspace(0, envs, min(threads, envs) + 1).astype(int).tolist()))
-        self._arguments = [(*state, *_workspace(plant, end - first)) for first, end in self._shares]
         self._action_shape = (envs, plant.agents)
         self._observation_shape = (envs, plant.agents, layout.FEATURES)
         self._idle, self._no_rewards = np.zeros(self._action_shape), np.zeros(envs)
+        self._bind()
+
+    def _bind(self) -> None:
+        example = (self._idle, self.new_observations(), self._no_rewards, 0, 0, False)
+        held = [(*self._state, *_workspace(self.plant)) for _ in self._shares]
+        machine_code = compiled_for(advance, *held[0], *example)
+        self._advances = [functools.partial(machine_code, *arguments) for arguments in held]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_advances"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind()
 
     @property
     def over(self) -> Bools:
@@ -110,8 +126,8 @@ class Simulator:
             units["offset"] = episode.meter_offsets
         if episode.meter_delays is not None:
             units["delay"] = episode.meter_delays
-        self._currents[env] = 0.0
-        advance(*self._arguments[0], self._idle, observations, self._no_rewards, env, env + 1, True)
+        self._warm_start[env] = self.plant.feeder.slack_voltage**2
+        self._advances[0](self._idle, observations, self._no_rewards, env, env + 1, True)
         if len(self.voltages):
             self.voltages[env, 1:] = self.voltages[env, 0]
 
@@ -130,7 +146,7 @@ class Simulator:
         """`step`, for actions that are already a contiguous float64 array of the right shape."""
         observations, rewards = np.empty(self._observation_shape, np.float32), np.empty(self.envs)
         if len(self._shares) == 1:
-            ended = advance(*self._arguments[0], moves, observations, rewards, 0, self.envs, False)
+            ended = self._advances[0](moves, observations, rewards, 0, self.envs, False)
         else:
             ended = self._advance_in_threads(moves, observations, rewards)
         if ended == HAS_NAN:
@@ -148,9 +164,10 @@ class Simulator:
     def _advance_in_threads(self, *arrays: Any) -> int:
         if np.isnan(arrays[0]).any():
             return HAS_NAN
-        calls = [(*held, *arrays, *share, False) for held, share in zip(self._arguments, self._shares, strict=True)]
-        others = [_pool(os.getpid(), len(calls) - 1).submit(advance, *call) for call in calls[1:]]
-        return advance(*calls[0]) + sum(other.result() for other in others)
+        own, *calls = ((run, *arrays, *share, False) for run, share in zip(self._advances, self._shares, strict=True))
+        others = [_pool(os.getpid(), len(calls)).submit(*call) for call in calls]
+        ended: int = own[0](*own[1:]) + sum(other.result() for other in others)
+        return ended
 
 
 _FRESH_SUMS = (0,) * (len(layout.SLOT) - 5)
@@ -186,21 +203,20 @@ def _check_size(plant: Plant, envs: int, threads: int) -> None:
 def _constants(plant: Plant) -> tuple[Any, ...]:
     scenario, feeder = plant.scenario, plant.feeder
     timing = (plant.samples_per_step, plant.steps, plant.unscored_steps, scenario.inverters.step_limit)
-    physics = (scenario.physics == "ac", feeder.slack_voltage)
-    rules = np.array([(*timing, *physics, scenario.sensors.noise_sd, scenario.sensors.dropout)], layout.RULES)
+    sensors = (scenario.sensors.noise_sd, scenario.sensors.dropout)
+    rules = np.array([(*timing, scenario.physics == "ac", *sensors)], layout.RULES)
     inverters = np.zeros(plant.agents, layout.INVERTER)
     inverters["position"], inverters["solar_source"] = plant.inverter_positions, plant.solar_source
     inverters["rating"], inverters["q_scale"] = plant.ratings, np.where(np.isinf(plant.ratings), 1, 1 / plant.ratings)
     patterns = np.empty((plant.sources + 1, 3, len(feeder)))
     patterns[0] = feeder.p_load, feeder.q_load, plant.nominal_voltages
     patterns[1:] = np.stack([plant.p_pattern.T, plant.q_pattern.T, plant.rise_pattern.T], axis=1)
-    return rules, feeder.parent, line_table(feeder), patterns, inverters
+    return rules, feeder.parent.astype(np.int64), line_table(feeder), patterns, inverters
 
 
-def _workspace(plant: Plant, envs: int) -> tuple[Floats, Floats, Floats]:
-    lanes = min(envs, layout.TILE_LANES)
+def _workspace(plant: Plant) -> tuple[Floats, Floats, Floats]:
     return (
-        np.zeros((layout.PLANES, len(plant.feeder), lanes)),
-        np.zeros((layout.READINGS + 3 * plant.agents, lanes)),
-        np.zeros((plant.samples_per_step, plant.sources, lanes)),
+        aligned_zeros(layout.PLANES, len(plant.feeder)),
+        aligned_zeros(layout.READINGS + 3 * plant.agents),
+        aligned_zeros(plant.samples_per_step, plant.sources),
     )

@@ -1,13 +1,14 @@
 """One control step of a batch of envs: act, solve and score each sample, observe."""
 
-from dcvolt_gym.grid.ac import CURRENT, VOLTAGE
+from dcvolt_gym.grid.ac import SQUARED, VOLTAGE
 from dcvolt_gym.sim.actuation import apply_actions
-from dcvolt_gym.sim.layout import EFFORT, READINGS, Records
+from dcvolt_gym.sim.layout import EFFORT, HELD, READINGS, Records
 from dcvolt_gym.sim.physics import hold_injections, solve_ac, solve_linear
 from dcvolt_gym.sim.scoring import close_step, score_sample
 from dcvolt_gym.sim.sensing import deliver, observe, read_meters
 from dcvolt_gym.support.arrays import Floats, Floats32, Ints
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import LANES, store
 
 HAS_NAN = -1
 
@@ -22,7 +23,7 @@ def advance(
     slots: Records,
     units: Records,
     loads: Floats,
-    currents: Floats,
+    warm_start: Floats,
     in_transit: Floats,
     voltages: Floats,
     work: Floats,
@@ -45,27 +46,26 @@ def advance(
                 return HAS_NAN
     rules, ended = all_rules[0], 0
     samples = 1 if opening else rules["samples_per_step"]
-    for start in range(first, end, work.shape[2]):
-        stop = min(start + work.shape[2], end)
+    for start in range(first, end, LANES):
+        stop = min(start + LANES, end)
         tile, lanes = slots[start:stop], stop - start
         for row in range(READINGS):
-            for lane in range(lanes):
-                tally[row, lane] = 0.0
+            store(tally[row], 0.0)
         for env in range(start, stop):
             if not (opening or slots[env]["over"]):
                 effort = apply_actions(rules, inverters, slots[env], units[env], loads[env], actions[env])
                 tally[EFFORT, env - start] = effort
         _gather_levels(tile, loads[start:stop], levels, samples, opening)
-        hold_injections(rules, parent, lines, patterns, inverters, units[start:stop], work)
+        hold_injections(rules, parent, lines, patterns, inverters, units[start:stop], work[HELD])
         if rules["ac"]:
-            _transpose(currents[start:stop], work[CURRENT], lanes, len(parent))
+            _transpose(warm_start[start:stop], work[SQUARED], lanes, len(parent))
 
         for offset in range(samples):
             if rules["ac"]:
-                solve_ac(rules, parent, lines, patterns, levels[offset], work, tally, lanes)
+                solve_ac(parent, lines, patterns, levels[offset], work, tally, lanes)
             else:
-                solve_linear(patterns, levels[offset], work, lanes)
-            score_sample(work[VOLTAGE], tally, lanes)
+                solve_linear(patterns, levels[offset], work)
+            score_sample(work[VOLTAGE], tally)
             read_meters(rules, inverters, tile, work[VOLTAGE], tally, -1 if opening else offset)
             for env in range(start, min(stop, len(voltages))):
                 if not slots[env]["over"]:
@@ -73,7 +73,7 @@ def advance(
                         voltages[env, offset, bus] = work[VOLTAGE, bus, env - start]
 
         if rules["ac"]:
-            _transpose(work[CURRENT], currents[start:stop], len(parent), lanes)
+            _transpose(work[SQUARED], warm_start[start:stop], len(parent), lanes)
         for env in range(start, stop):
             slot = slots[env]
             rewards[env] = 0.0

@@ -27,6 +27,11 @@ def allocating_kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def compiled_for(function: Any, *example: Any) -> Any:
+    """The machine code for arguments like `example`. Calling it skips Numba's type checks, which cost microseconds."""
+    return function.compile(tuple(map(numba.typeof, example))) if hasattr(function, "compile") else function
+
+
 def _compile(function: Function, **options: bool) -> Function:
     # No fastmath: vector and scalar code must round alike, or an episode would depend on the batch size.
     compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)

@@ -1,0 +1,37 @@
+"""`dcvolt tune`."""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcvolt_gym.cli.output import JsonFlag, print_json, tell
+from dcvolt_gym.cli.task_options import ProfileOption, TaskArgument
+
+
+def tune(
+    task: TaskArgument,
+    profile: ProfileOption = None,
+    episodes: Annotated[int, typer.Option(min=1, help="Validation episodes for each trial.")] = 32,
+    out: Annotated[Path | None, typer.Option(help="A JSON file to add the setting to.")] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Search for the droop gain and deadband that cost least on validation episodes."""
+    from dcvolt_gym.control.tuning import search, store
+    from dcvolt_gym.sim.plant import Plant
+    from dcvolt_gym.sim.tasks import load_scenario
+
+    plant = Plant(load_scenario(task, profile=profile))
+    tell(f"Trying about 250 settings on {episodes} episodes of {plant.scenario.name} each.")
+    found = search(plant, episodes)
+    if out:
+        words = ["dcvolt", "tune", task, *(["--profile", profile] if profile else []), "--episodes", str(episodes)]
+        store(out, plant.scenario.name, found, shlex.join(words))
+    if as_json:
+        print_json(found._asdict())
+    else:
+        print(
+            f"Gain {found.gain:g} (stability limit {plant.gain_limit:.4g}) and deadband {found.deadband:g} p.u. "
+            f"cost {found.validation_cost * 1e4:.3g}e-4 p.u."
+        )
