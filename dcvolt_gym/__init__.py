@@ -10,6 +10,7 @@ from dcvolt_gym.envs.registration import make, make_vec, parallel_env, register
 from dcvolt_gym.support.errors import InputError, Notice
 
 if TYPE_CHECKING:
+    from dcvolt_gym.bench.evaluation import evaluate
     from dcvolt_gym.control.lookup import make_policy
     from dcvolt_gym.control.policy import Context, NotApplicable, Policy, per_agent
     from dcvolt_gym.grid.readers import read_feeder
@@ -24,6 +25,7 @@ __all__ = [
     "Notice",
     "Policy",
     "Scenario",
+    "evaluate",
     "load_scenario",
     "make",
     "make_policy",
@@ -36,6 +38,7 @@ __all__ = [
 
 # These need Numba, pydantic or polars, so they are imported on first use.
 _LAZY = {
+    "bench.evaluation": ("evaluate",),
     "control.lookup": ("make_policy",),
     "control.policy": ("Context", "NotApplicable", "Policy", "per_agent"),
     "grid.readers": ("read_feeder",),

@@ -1,0 +1,45 @@
+"""A few minutes of one episode, small enough to keep in a result file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcvolt_gym.bench.results import Excerpt
+from dcvolt_gym.control.rollout import Recorder, nearest_agents
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.support.arrays import Floats
+
+STEPS = 240
+
+
+def make_excerpt(plant: Plant, split: str, seed: int, actions: Sequence[Floats]) -> Excerpt | None:
+    """From the actions taken in the first episode, so that the policy need not run again."""
+    simulator = Simulator(plant, 1, split, keep_voltages=True)
+    recorder, first = Recorder(simulator), plant.unscored_steps
+    simulator.start_all(seed)
+    recorder()
+    for action in actions[: first + STEPS]:
+        simulator.step(action[None])
+        recorder()
+    trajectory = recorder.trajectory()
+    if len(trajectory.dq) <= first:
+        return None
+    load, voltage = (
+        series[1:, 0].reshape(-1, plant.samples_per_step)[first:] for series in (trajectory.load_mw, trajectory.voltage)
+    )
+    scenario = plant.scenario
+    return Excerpt(
+        bus=str(scenario.sites[0].bus),
+        inverter_bus=str(scenario.inverter_buses[nearest_agents(plant)[0]]),
+        start_s=first * scenario.timing.control_s,
+        step_s=scenario.timing.control_s,
+        load_10kw=_levels(load.mean(axis=1) * 100),
+        lowest=_levels((voltage.min(axis=1) - 1) * 1e4),
+        highest=_levels((voltage.max(axis=1) - 1) * 1e4),
+        dq_percent=_levels(trajectory.dq[first:, 0] / scenario.inverters.step_limit * 100),
+    )
+
+
+def _levels(values: Floats) -> list[int]:
+    return [round(value) for value in np.nan_to_num(values).clip(-1e15, 1e15).tolist()]

@@ -1,0 +1,40 @@
+"""A task's identity by its behaviour: whatever changes its episodes, rewards or context changes this."""
+
+import hashlib
+
+import numpy as np
+
+from dcvolt_gym.control.policy import context_for
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.support.draws import Draws, key_for
+
+EPISODES = 4
+DIGITS = 7  # few enough to hold on any machine
+_ACTION_ROWS = 257
+_ACTION_SD = 0.4  # so that some are clipped
+
+
+def fingerprint(plant: Plant) -> str:
+    context = context_for(plant, EPISODES)
+    facts = (context.droop_gain, context.cycle_s or 0, context.step_limit, context.control_s, *context.ratings)
+    digest = hashlib.sha256(" ".join(f"{value:.{DIGITS - 1}e}" for value in (*_sums(plant), *facts)).encode())
+    for site in plant.scenario.sites:
+        if site.trace is not None:
+            digest.update(site.trace.power.astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _sums(plant: Plant) -> tuple[float, float, float]:
+    """Return, cost and weighted observations. No sum has terms that cancel, which would magnify rounding."""
+    simulator, draws = Simulator(plant, EPISODES, "validation"), Draws(key_for("fingerprint"))
+    observations = simulator.start_all(0)
+    weights = np.abs(draws.normals(observations.size))
+    levels = _ACTION_SD * draws.normals(_ACTION_ROWS * EPISODES * plant.agents).reshape(_ACTION_ROWS, EPISODES, -1)
+    actions = levels - np.roll(levels, 1, axis=0)  # q stays near its start, so that AC does not collapse
+    returned, seen = 0.0, 0.0
+    for step in range(plant.steps):
+        seen += float(weights @ np.abs(observations.ravel() + np.float64(0.5)))
+        observations, rewards, _ = simulator.step(actions[step % _ACTION_ROWS])
+        returned += float(rewards.sum())
+    return returned, float(simulator.metrics()["cost"].sum()), seen

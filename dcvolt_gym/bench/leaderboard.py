@@ -1,0 +1,51 @@
+"""Writing a leaderboard: Markdown, CSV, and one page that needs no network."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+
+from jinja2 import Environment, StrictUndefined
+
+from dcvolt_gym.bench.results import Entry
+from dcvolt_gym.bench.standings import Board
+from dcvolt_gym.bench.tables import board_csv, board_markdown
+from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically
+
+PAGE, MARKDOWN, CSV = "index.html", "leaderboard.md", "leaderboard.csv"
+_PARTS = Path(__file__).with_name("page")
+_MARKS = {PAGE: b'name="generator" content="dcvolt-gym"', MARKDOWN: b"# Leaderboard\n\nSeed ", CSV: b'"policy","track"'}
+
+
+def check_place(folder: Path, *, overwrite: bool) -> None:
+    """An earlier leaderboard is replaced freely, since results make it again. Any other file is not."""
+    for name, mark in _MARKS.items():
+        path = folder / name
+        if not path.is_file() or mark not in path.read_bytes():
+            refuse_to_overwrite(path, overwrite=overwrite)
+
+
+def write_leaderboard(folder: Path, board: Board, entries: Sequence[Entry]) -> None:
+    write_atomically(folder / MARKDOWN, board_markdown(board))
+    write_atomically(folder / CSV, board_csv(board))
+    write_atomically(folder / PAGE, _page(board, entries))
+
+
+def _page(board: Board, entries: Sequence[Entry]) -> str:
+    template, style, *scripts = (
+        (_PARTS / name).read_text(encoding="utf-8") for name in ("page.html", "page.css", "charts.js", "page.js")
+    )
+    script = "\n".join(scripts)
+    excerpts = {
+        entry.policy: {name: t.outcome.excerpt.model_dump() for name, t in entry.tasks.items() if t.outcome.excerpt}
+        for entry in entries
+    }
+    environment = Environment(autoescape=True, undefined=StrictUndefined, keep_trailing_newline=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "sort_keys": True}
+    return environment.from_string(template).render(
+        board=board,
+        data={**board, "order": list(board["tasks"]), "excerpts": excerpts},
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )

@@ -1,0 +1,175 @@
+const byId = (id) => document.getElementById(id);
+const board = JSON.parse(byId("data").textContent);
+const own = (table, key) => (Object.hasOwn(table, key) ? table[key] : undefined);
+const shortName = (task) => task.replace("-v0", "");
+const challenge = board.order.filter((task) => board.tasks[task].suite === "challenge");
+const looks = new Map(board.entries.map((entry, place) => [entry.policy, entry.policy === "bound"
+  ? { colour: "var(--ink)", shape: STAR }
+  : { colour: COLOURS[place % COLOURS.length], shape: SHAPES[place % SHAPES.length] }]));
+let sorting = null; // { place, ascending }
+
+const figuresOf = (entry, task) => own(entry.tasks, task) ?? {};
+const isEstimate = (entry, task) => entry.policy === "bound" && task && board.tasks[task].bound_is_estimate;
+const label = (entry, task) => entry.policy + (isEstimate(entry, task) ? " (estimate)" : "");
+
+function shownEntries() {
+  const track = byId("track").value;
+  return board.entries.filter((entry) => !track || entry.track === track || entry.policy === "bound");
+}
+
+function estimateColumn(title, pick, { scale = 1, digits = 1, better = -1, signed = false, interval = true, or } = {}) {
+  const number = (value) => (signed && value > 0 ? "+" : "") + (value * scale).toFixed(digits).replace("-", "\u2212");
+  return {
+    title, ascending: better < 0, value: (entry) => pick(entry)?.mean,
+    cell(entry) {
+      const found = pick(entry);
+      if (!found) return or?.(entry) ?? "\u2013";
+      const spread = interval && found.low !== found.high;
+      const side = !signed || !spread ? 0 : better * ((found.low > 0) - (found.high < 0));
+      return [make("span", { class: ["bad", null, "good"][side + 1] }, number(found.mean)),
+        spread ? make("small", {}, `${number(found.low)} to ${number(found.high)}`) : null];
+    },
+  };
+}
+
+function barColumn(pick) {
+  const x = (score) => 5 + Math.min(Math.max(score, 0), 100);
+  const cell = (entry) => {
+    const score = pick(entry), paint = looks.get(entry.policy).colour;
+    if (!score) return "";
+    return make("svg", { class: "bar", viewBox: "0 0 110 14", "aria-hidden": "true" },
+      make("rect", { x: 5, y: 3, width: 100, height: 8, rx: 2, fill: "var(--line)" }),
+      make("rect", { x: 5, y: 3, width: x(score.mean) - 5, height: 8, rx: 2, fill: paint }),
+      score.low === score.high || score.high < 0 ? null
+        : make("path", { d: `M${x(score.low)} 2v10v-5H${x(score.high)}v-5v10`, stroke: "var(--ink)", fill: "none" }));
+  };
+  return { title: "", kind: "wide", cell };
+}
+
+function columnsFor(task) {
+  const rank = (entry) => (byId("track").value ? entry.track_rank : entry.rank) ?? undefined;
+  const status = (text) => text && make("span", { class: text === "failed" ? "bad" : null }, text);
+  const dot = (entry) => make("span", { class: "dot", style: `background: ${looks.get(entry.policy).colour}` });
+  const policy = {
+    title: "Policy", kind: "name", ascending: true, value: (entry) => entry.policy.toLowerCase(),
+    cell: (entry) => [dot(entry), make("span", { title: entry.policy }, label(entry, task))],
+  };
+  const track = {
+    title: "Track", kind: "text", ascending: true, value: (entry) => entry.track ?? undefined,
+    cell: (entry) => [entry.track ?? "\u2013",
+      entry.training_seeds > 1 ? make("small", {}, `${entry.training_seeds} seeds`) : null],
+  };
+  const cost = (title, name, interval) => estimateColumn(title, (entry) => figuresOf(entry, name).cost,
+    { scale: 1e4, digits: 2, interval, or: (entry) => status(figuresOf(entry, name).status) });
+  if (!task) {
+    const unfinished = (entry) => (entry.status === "complete" ? undefined : status(entry.status));
+    return [{ title: "Rank", ascending: true, value: rank, cell: (entry) => String(rank(entry) ?? "\u2013") }, policy,
+      estimateColumn("Score", (entry) => entry.score, { better: 1, or: unfinished }), barColumn((entry) => entry.score),
+      estimateColumn(`vs ${board.against}`, (entry) => entry.score_difference, { better: 1, signed: true }), track,
+      ...challenge.map((name) => cost(shortName(name), name, false))];
+  }
+  const of = (key) => (entry) => figuresOf(entry, task)[key], small = { scale: 1e4, digits: 2 };
+  return [policy, cost("Cost", task, true), estimateColumn("Score", of("score"), { better: 1 }), barColumn(of("score")),
+    estimateColumn(`Cost vs ${board.against}`, of("cost_difference"), { ...small, signed: true }),
+    estimateColumn("Violation RMS", of("violation_rms"), small),
+    estimateColumn("Peak", of("violation_peak"), { scale: 1e2, digits: 2 }),
+    estimateColumn("Effort", of("effort_rms"), small), track];
+}
+
+function drawRanking() {
+  const task = byId("task").value, columns = columnsFor(task);
+  const sorted = columns[sorting?.place ?? (task ? 1 : 0)], ascending = sorting?.ascending ?? true;
+  const entries = shownEntries().filter((entry) => !task || own(entry.tasks, task)).sort((first, second) => {
+    const [a, b] = [sorted.value(first), sorted.value(second)];
+    if (a === undefined || b === undefined) return (a === undefined) - (b === undefined);
+    return ((a > b) - (a < b)) * (ascending ? 1 : -1);
+  });
+  const heading = (column, place) => {
+    const direction = column === sorted ? (ascending ? "ascending" : "descending") : null;
+    const button = column.value ? make("button", { type: "button" }, column.title) : null;
+    button?.addEventListener("click", () => {
+      sorting = { place, ascending: column === sorted ? !ascending : column.ascending };
+      drawRanking();
+      byId("ranking").querySelector("th[aria-sort] button").focus();
+    });
+    return make("th", { scope: "col", class: column.kind ?? null, "aria-sort": direction }, button);
+  };
+  const isFaint = (entry) => (task ? entry.track === "privileged" || entry.status !== "complete" : !entry.rank);
+  byId("ranking").tHead.replaceChildren(make("tr", {}, columns.map(heading)));
+  byId("ranking").tBodies[0].replaceChildren(...entries.map((entry) => make("tr",
+    { class: isFaint(entry) ? "unranked" : null },
+    columns.map((column) => make("td", { class: column.kind ?? null }, column.cell(entry))))));
+  drawNotes(task, entries);
+}
+
+function drawNotes(task, entries) {
+  byId("caption").textContent = (task
+    ? "Cost, violation RMS and effort are in 1e-4 p.u., and the peak in 1e-2 p.u."
+    : "The score is the mean over the challenge tasks. Each task's column is its mean cost in 1e-4 p.u.")
+    + " Small figures are 95% intervals. A difference is paired by episode, and coloured when its interval is clear of 0.";
+  const notes = entries.flatMap((entry) => {
+    const isShown = task ? entry.status !== "complete" : entry.reason;
+    const reason = (task && figuresOf(entry, task).reason) || (isShown && `no rank: ${entry.reason}`);
+    return reason ? [`${entry.policy}: ${reason}`] : [];
+  });
+  for (const name of task ? [task] : challenge) {
+    const facts = board.tasks[name];
+    if (facts.bound_is_estimate) notes.push(`The bound on ${shortName(name)} is an estimate, since AC flow is not convex.`);
+    notes.push(...facts.recordings.map((source) => `${source.file}: ${source.origin}. SHA-256 ${source.sha256}`));
+  }
+  byId("notes").replaceChildren(...notes.map((note) => make("li", {}, note)));
+}
+
+function drawPlots() {
+  const chosen = byId("task").value, tasks = chosen ? [chosen] : challenge, holder = byId("plots");
+  const entries = shownEntries().filter((entry) => tasks.some((task) => figuresOf(entry, task).cost));
+  holder.style.gridTemplateColumns = chosen ? "minmax(0, 640px)" : "";
+  const width = parseFloat(getComputedStyle(holder).gridTemplateColumns) || 320;
+  byId("legend").replaceChildren(...entries.map((entry) => make("span", {},
+    make("svg", { viewBox: "-8 -8 16 16" }, marker(looks.get(entry.policy), 0, 0, "")), entry.policy)));
+  holder.replaceChildren(...tasks.map((task) => tradeOffChart(
+    shortName(task) + (board.tasks[task].bound_is_estimate ? " (the bound is an estimate)" : ""),
+    entries.filter((entry) => figuresOf(entry, task).cost).map((entry) => ({
+      label: label(entry, task), look: looks.get(entry.policy), isBound: entry.policy === "bound",
+      effort: entry.tasks[task].effort_rms.mean * 1e4, violation: entry.tasks[task].violation_rms.mean * 1e4,
+    })), width)));
+}
+
+function drawEpisode() {
+  const task = byId("episode-task").value, sides = ["left", "right"];
+  const excerpts = sides.map((side) => own(own(board.excerpts, byId(side).value), task));
+  sides.forEach((side, place) => {
+    const holder = byId(`${side}-charts`), colour = looks.get(byId(side).value).colour;
+    holder.replaceChildren(...(excerpts[place]
+      ? episodeCharts(excerpts[place], excerpts.filter(Boolean), colour, holder.clientWidth || 320)
+      : [make("p", { class: "hint" }, "This policy has no episode on this task.")]));
+  });
+}
+
+function taskOptions() {
+  const suites = [...new Set(board.order.map((task) => board.tasks[task].suite))];
+  return suites.map((suite) => make("optgroup", { label: suite }, board.order
+    .filter((task) => board.tasks[task].suite === suite).map((task) => make("option", { value: task }, shortName(task)))));
+}
+
+function drawAll() {
+  drawRanking();
+  drawPlots();
+  drawEpisode();
+}
+
+byId("task").append(...(challenge.length ? [make("option", { value: "" }, "Overall")] : []), ...taskOptions());
+byId("episode-task").append(...taskOptions());
+if (!board.entries.some((entry) => entry.score)) byId("task").value = board.order[0];
+const names = board.entries.map((entry) => entry.policy);
+for (const side of ["left", "right"]) byId(side).append(...names.map((name) => make("option", { value: name }, name)));
+byId("right").value = [board.against, "droop", ...names].find((name) => names.indexOf(name) > 0) ?? names[0];
+byId("task").addEventListener("change", () => {
+  sorting = null;
+  byId("episode-task").value = byId("task").value || board.order[0];
+  drawAll();
+});
+byId("track").addEventListener("change", drawAll);
+for (const id of ["episode-task", "left", "right"]) byId(id).addEventListener("change", drawEpisode);
+addEventListener("resize", () => { drawPlots(); drawEpisode(); });
+drawAll();

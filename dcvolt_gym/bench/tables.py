@@ -1,0 +1,126 @@
+"""A board as rows of text, Markdown and CSV. Names stay text in each."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dcvolt_gym.bench.intervals import Estimate
+from dcvolt_gym.bench.pooling import pool
+from dcvolt_gym.bench.results import MAIN_METRICS, PUBLISHED, read_entries
+from dcvolt_gym.bench.standings import Board, Standing, TaskFigures, standings
+from dcvolt_gym.bench.suites import RANKED, short_name
+
+UNITS = "Violation RMS, effort and cost are in 1e-4 p.u., and the violation's peak in 1e-2 p.u."
+ESTIMATE = "bound (estimate)"
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    text_columns: int
+
+
+def ranking_table(board: Board, *, with_difference: bool = True) -> Table:
+    tasks = [name for name, facts in board["tasks"].items() if facts["suite"] == RANKED]
+    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * with_difference]
+    rows = []
+    for row in board["entries"]:
+        cells = [str(row["rank"] or "-"), row["policy"], row["track"] or "-"]
+        cells.append(_with_interval(row["score"], ".1f") if row["status"] == "complete" else row["status"])
+        cells += [_with_interval(row["score_difference"], "+.1f")] * with_difference
+        rows.append(cells + [_cost(row["tasks"].get(task)) for task in tasks])
+    title = "Ranking: score (droop 0, bound 100), and each task's mean cost in 1e-4 p.u."
+    return Table(title, header + [short_name(task) for task in tasks], rows, 3)
+
+
+def task_table(board: Board, task: str) -> Table:
+    rows = []
+    played = [(row["policy"], row["tasks"][task]) for row in board["entries"] if task in row["tasks"]]
+    for policy, figures in sorted(played, key=lambda pair: pair[1]["cost"]["mean"] if "cost" in pair[1] else 1e300):
+        name = ESTIMATE if policy == "bound" and board["tasks"][task]["bound_is_estimate"] else policy
+        if figures["status"] != "ok":
+            rows.append([name, "", "", "", figures["status"], ""])
+            continue
+        means = (figures["violation_rms"]["mean"] * 1e4, figures["violation_peak"]["mean"] * 1e2)
+        cells = [f"{mean:.2f}" for mean in (*means, figures["effort_rms"]["mean"] * 1e4)]
+        rows.append([name, *cells, _with_interval(figures["cost"], ".2f", 1e4), _with_interval(figures.get("score"))])
+    header = ["policy", "violation RMS", "peak", "effort", "cost [95%]", "score [95%]"]
+    return Table(f"{short_name(task)} ({board['tasks'][task]['suite']})", header, rows, 1)
+
+
+def ranking_markdown(paths: Sequence[Path] = (PUBLISHED,)) -> str:
+    """The ranking of result files, or of folders of them, as one Markdown table."""
+    return _markdown(ranking_table(standings(pool(read_entries(paths)))))
+
+
+def board_markdown(board: Board) -> str:
+    ranking = ranking_table(board)
+    parts = ["# Leaderboard", f"Seed {board['seed']} of the {board['split']} split. {UNITS}", ranking.title]
+    parts.append(_markdown(ranking))
+    parts.append("\n".join(f"- {_escaped(note)}" for note in unranked_notes(board)))
+    for task, facts in board["tasks"].items():
+        table = task_table(board, task)
+        parts += [f"## {_escaped(table.title)}", _markdown(table)]
+        parts += [_escaped("{file}: {origin}. SHA-256 {sha256}".format(**source)) for source in facts["recordings"]]
+    return "\n\n".join(filter(None, parts)) + "\n"
+
+
+def board_csv(board: Board) -> str:
+    """A row for each policy and task, and one for its overall score. Figures are in p.u."""
+    estimates = (*MAIN_METRICS, "score", "cost_difference", "score_difference")
+    header = ["policy", "track", "rank", "task", "status", "reason", "episodes"]
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(header + [name + end for name in estimates for end in ("", "_low", "_high")])
+    for row in board["entries"]:
+        parts: dict[str, Any] = {"overall": row, **row["tasks"]}
+        for task, part in parts.items():
+            cells = [row["policy"], row["track"], row["rank"], task, part["status"], part["reason"]]
+            numbers = [(part.get(name) or {}).get(end) for name in estimates for end in ("mean", "low", "high")]
+            writer.writerow([*map(_no_formula, cells), part.get("episodes"), *numbers])
+    return text.getvalue()
+
+
+def unranked_notes(board: Board) -> list[str]:
+    by_reason: dict[str, list[Standing]] = {}
+    for row in board["entries"]:
+        if row["reason"]:
+            by_reason.setdefault(row["reason"], []).append(row)
+    return [f"No rank for {', '.join(row['policy'] for row in rows)}: {reason}" for reason, rows in by_reason.items()]
+
+
+def _with_interval(value: Estimate | None, form: str = ".1f", scale: float = 1.0) -> str:
+    if value is None:
+        return "-"
+    mean, low, high = value["mean"], value["low"], value["high"]
+    interval = "" if low is None or high is None or low == high else f" [{low * scale:{form}}, {high * scale:{form}}]"
+    return f"{mean * scale:{form}}{interval}"
+
+
+def _cost(figures: TaskFigures | None) -> str:
+    if figures is None:
+        return "-"
+    return f"{figures['cost']['mean'] * 1e4:.2f}" if figures["status"] == "ok" else figures["status"]
+
+
+def _markdown(table: Table) -> str:
+    count = table.text_columns
+    rule = [":--"] * count + ["--:"] * (len(table.header) - count)
+    header = [name if name.endswith("[95%]") and not name.startswith("vs") else _escaped(name) for name in table.header]
+    rows = [[*map(_escaped, row[:count]), *row[count:]] for row in table.rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in (header, rule, *rows))
+
+
+def _escaped(text: str) -> str:
+    """Markdown that shows `text` as it is: no markup, table cell, mathematics or automatic link."""
+    text = text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    return re.sub(r"[\\`*_\[\]|~$!#@]|:(?=//)|(?<=www)\.", r"\\\g<0>", text, flags=re.IGNORECASE)
+
+
+def _no_formula(cell: Any) -> Any:
+    """A spreadsheet may split at a semicolon too, so what follows one is guarded as well."""
+    return re.sub(r"""(^|;)(?=[\s"]*[=+\-@])""", r"\1'", cell) if isinstance(cell, str) else cell

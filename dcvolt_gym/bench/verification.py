@@ -1,0 +1,145 @@
+"""Playing a result again: on its own episodes, and on ones that nobody can have memorised."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dcvolt_gym.bench.agreement import differences
+from dcvolt_gym.bench.contenders import SHIPPED, Contender, contender
+from dcvolt_gym.bench.results import Entry
+from dcvolt_gym.bench.runner import Episodes, Workforce, run_benchmark
+from dcvolt_gym.bench.selection import BenchTask, named_tasks, suite_tasks
+from dcvolt_gym.bench.standings import task_scores
+from dcvolt_gym.bench.suites import DEFAULT_SUITES, PAPER, RANKED, RECORDED, short_name, suite_of, suites
+from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.errors import InputError, notify, suggest
+from dcvolt_gym.support.paths import task_names
+
+FALSE_ALARMS = 0.001  # the chance aimed at that --fresh flags an honest policy
+LEAST_FRESH_EPISODES = 8
+LEAST_DROP = 1.0  # score points
+
+
+class Finding(NamedTuple):
+    subject: str  # a task, or "overall"
+    verdict: str  # identical, within tolerance, differs, not checked; carries over, does not carry over
+    detail: str = ""
+
+    @property
+    def is_fault(self) -> bool:
+        return self.verdict in ("differs", "does not carry over")
+
+
+def policy_for(entry: Entry, policy: str | None) -> Contender:
+    """Only the user can name code to run. A file can name nothing but a shipped policy."""
+    if policy is None and entry.policy not in SHIPPED:
+        raise InputError(
+            f"'{entry.policy}' is not a shipped policy, and verifying it runs its code. "
+            "If you trust that code, name it with --policy."
+        )
+    found = contender(policy or entry.policy)
+    if found.digest != entry.digest:
+        notify(f"The source or weights of {found.name} are not those that the result was made with.")
+    return found
+
+
+def tasks_for(
+    entry: Entry, names: Sequence[str], folder: Path | None, logs: Sequence[Path], options: Mapping[str, Any]
+) -> tuple[list[BenchTask], list[Finding]]:
+    """The entry's tasks that can be rebuilt from what is shipped and what the user names, and word of the rest."""
+    if logs and not names:
+        raise InputError("--trace drives the tasks named with --task. Add the one that the result was made with.")
+    held = {spelling.lower(): name for name in entry.tasks for spelling in (name, short_name(name))}
+    given = {
+        task.name: task for task in named_tasks([n for n in names if logs or not _is_ours(n, held)], logs, options)
+    }
+    for name in given.keys() - entry.tasks.keys():
+        raise InputError(f"The result has no task {name}. {suggest(name, entry.tasks)}")
+    asked = {*given, *(held[name.lower()] for name in names if not logs and _is_ours(name, held))} or set(entry.tasks)
+
+    known = [task for suite in DEFAULT_SUITES for task in suite_tasks(suite)]
+    known += named_tasks([name for name in task_names() if name in asked], (), {})
+    if any(suite_of(name) == RECORDED for name in asked - given.keys()):
+        try:
+            known += suite_tasks(RECORDED, folder)
+        except InputError:
+            if folder:
+                raise
+    at_hand = {task.name: task for task in known} | given
+    tasks, unchecked = [], []
+    for name in filter(asked.__contains__, entry.tasks):
+        if name in entry.with_status("pending"):
+            unchecked.append(Finding(name, "not checked", "the run was interrupted before it"))
+        elif name not in at_hand:
+            need = "--traces DIR" if suite_of(name) == RECORDED else entry.tasks[name].arguments
+            unchecked.append(Finding(name, "not checked", f"it needs files of yours: pass {need}"))
+        else:
+            tasks.append(at_hand[name])
+    if not tasks:
+        raise InputError(f"Nothing can be checked. {unchecked[0].subject}: {unchecked[0].detail}.")
+    return tasks, unchecked
+
+
+def replay(entry: Entry, policy: Contender, tasks: Sequence[BenchTask], workforce: Workforce) -> list[Finding]:
+    episodes = Episodes(entry.split, entry.seed, entry.episodes)
+    [replayed] = run_benchmark([policy], tasks, episodes, workforce, recompute_bound=True)
+    findings = []
+    for task in tasks:
+        then, now = entry.tasks[task.name], replayed.tasks[task.name]
+        faults = differences(then.outcome, now.outcome)
+        if then.fingerprint != now.fingerprint:
+            faults.insert(0, f"the task is another version: {then.fingerprint} in the file, {now.fingerprint} here")
+        if [source.sha256 for source in then.recordings] != [source.sha256 for source in now.recordings]:
+            faults.insert(0, "its recording has another checksum")
+        verdict = "differs" if faults else "identical" if then.outcome.runs == now.outcome.runs else "within tolerance"
+        findings.append(Finding(task.name, verdict, "; ".join(faults) or now.outcome.reason or ""))
+    return findings
+
+
+def carry_over(
+    entry: Entry, policy: Contender, tasks: Sequence[BenchTask], seed: int, workforce: Workforce
+) -> list[Finding]:
+    """Compare the entry's scores with the policy's on the episodes of another `seed`."""
+    if entry.episodes < LEAST_FRESH_EPISODES:
+        raise InputError(f"--fresh needs a result with at least {LEAST_FRESH_EPISODES} episodes. Run it with more.")
+    if seed == entry.seed:
+        raise InputError(f"The result is for seed {seed} itself. Give --seed another, or leave it out.")
+    tasks = [task for task in tasks if task.name in entry.with_status("ok")]
+    # The paper suite ranks nothing, and its bound is slow.
+    tasks = [task for task in tasks if suite_of(task.name) != PAPER] or tasks
+    if not tasks:
+        raise InputError("--fresh compares scores, and the result has none for these tasks. Choose others.")
+    anchors, episodes = [contender("droop"), contender("bound")], Episodes(entry.split, entry.seed, entry.episodes)
+    stored = {anchor.policy: anchor for anchor in run_benchmark(anchors, tasks, episodes, workforce)}
+    *drawn, fresh = run_benchmark([*anchors, policy], tasks, replace(episodes, seed=seed), workforce)
+
+    findings, pairs = [], {}
+    for name in (task.name for task in tasks):
+        then = task_scores(entry, name, stored, over_runs=False)
+        now = task_scores(fresh, name, {anchor.policy: anchor for anchor in drawn}, over_runs=False)
+        if name not in fresh.with_status("ok"):
+            findings.append(Finding(name, "does not carry over", f"no result: {fresh.tasks[name].outcome.reason}"))
+        elif then is None or now is None:
+            findings.append(Finding(name, "not checked", "it has no score"))
+        else:
+            pairs[name] = then, now
+    if all(name in pairs for name in suites()[RANKED]):
+        pairs["overall"] = tuple(np.mean([pairs[name] for name in suites()[RANKED]], axis=0))
+    return findings + [compare_scores(name, *pair, entry.episodes, len(pairs)) for name, pair in pairs.items()]
+
+
+def compare_scores(subject: str, then: Floats, now: Floats, episodes: int, comparisons: int) -> Finding:
+    """A one-sided t test on resampled scores, with the sampling error of both sets of episodes."""
+    error = np.sqrt((then[1:].var() + now[1:].var()) * episodes / (episodes - 1))
+    allowed = max(float(stdtrit(2 * episodes - 2, 1 - FALSE_ALARMS / comparisons) * error), LEAST_DROP)
+    detail = f"score {then[0]:.1f} in the file, {now[0]:.1f} on fresh episodes; chance allows a drop of {allowed:.1f}"
+    return Finding(subject, "does not carry over" if then[0] - now[0] > allowed else "carries over", detail)
+
+
+def _is_ours(name: str, held: Mapping[str, str]) -> bool:
+    """Whether `name` picks a task of the result, rather than a scenario file to read."""
+    return name.lower() in held and not name.lower().endswith(".toml")

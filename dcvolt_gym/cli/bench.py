@@ -1,0 +1,78 @@
+"""`dcvolt bench`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcvolt_gym.cli.leaderboard import print_ranking
+from dcvolt_gym.cli.log_options import LogArguments, with_log_options
+from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_json, print_table, progress_bar, tell
+from dcvolt_gym.cli.work_options import Jobs, Scheduler
+from dcvolt_gym.support.errors import InputError
+
+Traces = Annotated[
+    Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
+]
+Logs = Annotated[
+    list[Path] | None, typer.Option("--trace", metavar="FILE", help="A power log that drives each --task; one a site.")
+]
+
+
+@with_log_options
+def bench(
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(help="A shipped name, file.py:Class, module:Class or a trained folder. Default: all shipped."),
+    ] = None,
+    name: Annotated[list[str] | None, typer.Option(help="A name for each policy of your own, in order.")] = None,
+    suite: Annotated[
+        list[str] | None, typer.Option(help="challenge, paper or recorded. Default: the first two.")
+    ] = None,
+    task: Annotated[list[str] | None, typer.Option(help="A task or a scenario file, in place of the suites.")] = None,
+    traces: Traces = None,
+    trace: Logs = None,
+    episodes: Annotated[int, typer.Option(help="For each task. A rank needs 32.")] = 32,
+    split: Annotated[str, typer.Option(help="train, validation or test.")] = "test",
+    seed: Annotated[int, typer.Option(help="Picks other episodes of the split.")] = 0,
+    out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="For results and page.")] = Path("results"),
+    overwrite: OverwriteFlag = False,
+    recompute_bound: Annotated[
+        bool, typer.Option("--recompute-bound", help="Solve for the bound, even where it is stored.")
+    ] = False,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    as_json: JsonFlag = False,
+    *,
+    log: LogArguments,
+) -> None:
+    """Play policies on the same episodes, and rank them. An interrupted run resumes."""
+    from dcvolt_gym.bench.evaluation import benchmark
+    from dcvolt_gym.bench.leaderboard import PAGE
+    from dcvolt_gym.bench.runner import Episodes, Workforce
+    from dcvolt_gym.bench.selection import select_tasks
+    from dcvolt_gym.bench.tables import UNITS, task_table
+
+    policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
+    tasks = select_tasks(suite or (), task or (), traces, trace or (), log)
+    with progress_bar("Playing") as progress:
+        workforce = Workforce(jobs, scheduler, progress)
+        board = benchmark(policies, tasks, chosen, workforce, out, overwrite=overwrite, recompute_bound=recompute_bound)
+    if as_json:
+        print_json(board)
+    else:
+        print(f"Means of {episodes} {split} episodes, seed {seed}.\n{UNITS}\n")
+        for played in reversed(board["tasks"]):  # so that the tasks that rank are nearest to the ranking
+            print_table(*task_table(board, played))
+        print_ranking(board)
+    (tell if as_json else print)(f"The page is {out / PAGE}, beside the result files.")
+
+
+def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:
+    from dcvolt_gym.bench.contenders import SHIPPED
+
+    own = [policy for policy in policies if policy not in SHIPPED]
+    if names and len(names) != len(own):
+        raise InputError(f"There are {len(names)} of --name for {len(own)} of your own policies. Give one for each.")
+    remaining = iter(names)
+    return [(None if policy in SHIPPED else next(remaining, None), policy) for policy in policies]

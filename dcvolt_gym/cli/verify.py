@@ -1,0 +1,62 @@
+"""`dcvolt verify`."""
+
+import secrets
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcvolt_gym.cli.bench import Logs, Traces
+from dcvolt_gym.cli.log_options import LogArguments, with_log_options
+from dcvolt_gym.cli.output import JsonFlag, print_json, progress_bar
+from dcvolt_gym.cli.work_options import Jobs, Scheduler
+from dcvolt_gym.support.errors import InputError
+
+
+@with_log_options
+def verify(
+    result: Annotated[Path, typer.Argument(help="A result file.")],
+    policy: Annotated[str | None, typer.Option(help="The policy to run, unless it is a shipped one.")] = None,
+    task: Annotated[list[str] | None, typer.Option(help="Check only this task, or this scenario file.")] = None,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Also compare its scores on new episodes.")] = False,
+    seed: Annotated[int | None, typer.Option(help="Of the new episodes. Default: drawn at random.")] = None,
+    traces: Traces = None,
+    trace: Logs = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    as_json: JsonFlag = False,
+    *,
+    log: LogArguments,
+) -> None:
+    """Play a result again and say what differs. The exit status is 1 if anything does."""
+    from dcvolt_gym.bench.results import read_entry
+    from dcvolt_gym.bench.runner import Workforce
+    from dcvolt_gym.bench.verification import carry_over, policy_for, replay, tasks_for
+
+    if seed is not None and not fresh:
+        raise InputError("--seed picks the episodes for --fresh. Add --fresh, or leave it out.")
+    if result.is_dir():
+        raise InputError(f"{result} is a folder. Give one of its result files, such as {result / 'droop.json'}.")
+    entry = read_entry(result)
+    contender = policy_for(entry, policy)
+    tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log)
+    seed = secrets.randbits(48) if fresh and seed is None else seed
+    with progress_bar("Playing") as progress:
+        workforce = Workforce(jobs, scheduler, progress)
+        carried = [] if seed is None else carry_over(entry, contender, tasks, seed, workforce)
+        replayed = replay(entry, contender, tasks, workforce) + unchecked
+    faults = sum(finding.is_fault for finding in replayed + carried)
+    if as_json:
+        lists = {"replay": [each._asdict() for each in replayed], "fresh": [each._asdict() for each in carried]}
+        print_json({"policy": entry.policy, "verified": not faults, "fresh_seed": seed, **lists})
+    else:
+        for title, findings in ((f"{entry.policy}, played again", replayed), (f"With --seed {seed}", carried)):
+            if findings:
+                print(
+                    title,
+                    *(f"  {f.subject}: {f.verdict}{f': {f.detail}' * bool(f.detail)}" for f in findings),
+                    sep="\n",
+                )
+        checked = f"{len(tasks)} of its {len(entry.tasks)} tasks"
+        print(f"{result} does NOT hold: see above." if faults else f"{result} holds on {checked}.")
+    raise typer.Exit(1 if faults else 0)
