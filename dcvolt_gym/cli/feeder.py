@@ -15,7 +15,7 @@ app = typer.Typer(no_args_is_help=True, help="Look at a feeder.")
 
 Lines = Annotated[Path | None, typer.Option(help="The line table that goes with a bus table.")]
 BaseKv = Annotated[float | None, typer.Option(help="The line-to-line voltage, for tables that give ohms.")]
-BaseMva = Annotated[float | None, typer.Option(help="The power base, also of a table's per-unit columns.")]
+BaseMva = Annotated[float | None, typer.Option(help="The power base of gains (10) and of per-unit columns.")]
 SlackBus = Annotated[str | None, typer.Option(help="The substation, in place of the file's own.")]
 SlackVoltage = Annotated[float | None, typer.Option(help="The substation's voltage in p.u.")]
 Ignore = Annotated[
@@ -38,6 +38,7 @@ def info(
     json: JsonFlag = False,
 ) -> None:
     """Print a feeder's linear and AC voltages at nominal load, its losses and its stability limit."""
+    from dcvolt_gym.grid.case33bw import BASE_MVA
     from dcvolt_gym.grid.readers import read_feeder
 
     feeder = read_feeder(
@@ -49,7 +50,7 @@ def info(
         slack_voltage=slack_voltage,
         ignore=",".join(ignore or ()),
     )
-    facts = _facts(feeder)
+    facts = _facts(feeder.on_base(base_mva or BASE_MVA))  # a scenario's base, so that the gain limit holds there
     if json:
         print_json(facts)
     else:
@@ -86,11 +87,12 @@ def _print_facts(facts: dict[str, Any]) -> None:
     models = {name: facts[key] for name, key in (("linear", "v_linear"), ("AC", "v_ac")) if facts[key]}
     rows = ([str(bus), *(f"{voltages[at]:.6f}" for voltages in models.values())] for at, bus in enumerate(buses))
     print_table(f"{facts['name']}: voltages at nominal load, p.u.", ["bus", *models], rows)
-    print(f"{len(buses):,} buses, fed at bus {facts['substation']}, on a base of {facts['base_mva']:g} MVA")
+    print(f"{len(buses):,} buses, fed at bus {facts['substation']}")
     print(f"Load: {facts['load_w'] / 1e3:,.1f} kW, {facts['load_var'] / 1e3:,.1f} kVAr")
     for name, voltages in models.items():
         print(f"Lowest {name} voltage: {min(voltages):.6f} at bus {buses[voltages.index(min(voltages))]}")
     if facts["losses_w"] is not None:
         print(f"AC losses: {facts['losses_w'] / 1e3:,.2f} kW")
     if facts["gain_limit"] is not None:
-        print(f"Stability limit: a droop gain of {facts['gain_limit']:.4g}, with an inverter at every bus")
+        limit = f"{facts['gain_limit']:.4g} p.u. on {facts['base_mva']:g} MVA"
+        print(f"Stability limit: a droop gain of {limit}, with an inverter at every bus")

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from pathlib import Path
 
+from dcvolt_gym.grid.case33bw import BASE_MVA
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.grid.readers.csv_columns import BUS_COLUMNS, LINE_COLUMNS, NUMERIC, OHM_PER_LENGTH, PER_UNIT
 from dcvolt_gym.grid.readers.csv_files import feeder_name, find_line_table
@@ -15,8 +16,6 @@ from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import raise_faults
 from dcvolt_gym.support.reading import read_text
 from dcvolt_gym.support.table import Row, is_missing, parse_number
-
-DEFAULT_BASE_MVA = 10.0
 
 _BUS_NUMBER = re.compile(r"([-+]?[0-9]{1,18})(?:[.,]00?)?")
 _SLACK_TYPES = ("3", "slack", "slackbus", "ref", "reference", "swing", "source", "substation", "extgrid", "grid")
@@ -29,16 +28,21 @@ def read_tables(path: Path, text: str, options: FeederOptions) -> Network:
     buses = read_sheet(path, text, BUS_COLUMNS, ("bus", "p"), limits.BUSES)
     lines_text = read_text(lines_path, limits.FEEDER_BYTES)
     lines = read_sheet(lines_path, lines_text, LINE_COLUMNS, ("from", "to", "r", "x"), LINES_PER_BUS * limits.BUSES)
+    _restore_named_buses(buses, lines)
     refuse_oversize(str(path), len(buses.rows), len(lines.rows))
     settle_decimal_marks([buses, lines], NUMERIC)
 
-    network = Network(str(path), feeder_name(path), options.base_mva or DEFAULT_BASE_MVA)
+    network = Network(str(path), feeder_name(path), options.base_mva or BASE_MVA)
     _check_columns(network, buses, lines, options)
     raise_faults(network.subject, [*network.faults, *buses.faults, *lines.faults])
     buses.faults = lines.faults = network.faults
     for row in buses.rows:
         _add_bus(network, buses, row)
-    bus_kv = {_bus(buses.text(row, "bus")): buses.positive(row, "kv") for row in buses.rows if buses.text(row, "kv")}
+    with_kv = [row for row in buses.rows if buses.text(row, "kv") and not options.base_kv]
+    earlier_faults = len(network.faults)
+    bus_kv = {_bus(buses.text(row, "bus")): buses.positive(row, "kv") for row in with_kv}
+    if len(network.faults) > earlier_faults:
+        bus_kv = {"": 1.0}  # or each line at an unreadable voltage would be blamed too
     only_kv = next(iter(bus_kv.values())) if len(set(bus_kv.values())) == 1 else None
     by_any_case = {str(bus).lower(): bus for bus in network.demand_mva}
     for row in lines.rows:
@@ -55,6 +59,13 @@ def read_tables(path: Path, text: str, options: FeederOptions) -> Network:
     if not network.slack_voltages and network.demand_mva:
         _find_substation(network, buses, options)
     return network
+
+
+def _restore_named_buses(buses: Sheet, lines: Sheet) -> None:
+    """A bus called 'Main substation', with blanks for its load, looks like a footnote until a line names it."""
+    if buses.footnotes:
+        named = {lines.text(row, end).lower() for row in lines.rows for end in ("from", "to")} - {""}
+        buses.rows = sorted(buses.rows + [row for row in buses.footnotes if buses.text(row, "bus").lower() in named])
 
 
 def _check_columns(network: Network, buses: Sheet, lines: Sheet, options: FeederOptions) -> None:

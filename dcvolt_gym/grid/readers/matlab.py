@@ -18,7 +18,7 @@ Constants = Mapping[str, Mapping[str, int]]  # for each function such as idx_bus
 
 _CONTINUED = "\v"  # stands for "..." and the line end after it
 _STRING = r"""'[^'\n]*'|"[^"\n]*\""""
-_NOT_CODE = re.compile(rf"({_STRING})|(\.\.\.[^\n]*\n)|[%#][^\n]*")
+_NOT_CODE = re.compile(rf"({_STRING})|(\.\.\.[^\n]*\n?)|[%#][^\n]*")
 _BLANK = re.compile(r"[^\S\n]*")
 _NAME = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -58,7 +58,7 @@ def evaluate(text: str, subject: str, constants: Constants) -> dict[str, Floats]
             script.run()
     except _NotUnderstoodError as reason:
         before = script.code[: script.at]
-        number = before.count("\n") + before.count(_CONTINUED)
+        number = min(before.count("\n") + before.count(_CONTINUED), text.rstrip().count("\n"))
         line = " ".join(text.split("\n")[number][:200].split())[:80]
         raise InputError(
             f"{subject}, line {number + 1}: cannot follow the statement '{line}': {reason}. "

@@ -1,9 +1,10 @@
 """What a user may say about a feeder that its file does not."""
 
+from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
-from pydantic import Field, StrictInt, StrictStr, field_validator
+from pydantic import Field, field_validator
 
 from dcvolt_gym.support.errors import suggest
 from dcvolt_gym.support.settings import Settings
@@ -28,6 +29,7 @@ APPROXIMATIONS = {
         "a shunt or voltage-dependent load", "keeps the power that it draws at nominal voltage"
     ),
     "voltage-control": Approximation("a PV bus or controller", "holds it at the file's set-point"),
+    "unbalance": Approximation("a load or generator given by phase", "spreads it evenly over the phases"),
     "islands": Approximation("an island (cut off from the substation)", "leaves it out"),
 }
 
@@ -38,9 +40,16 @@ class FeederOptions(Settings):
     lines: Path | None = None
     base_kv: Base | None = None
     base_mva: Base | None = None
-    slack_bus: StrictInt | StrictStr | None = None
+    slack_bus: int | str | None = None
     slack_voltage: SlackVoltage | None = None
     ignore: tuple[str, ...] = ()
+
+    @field_validator("slack_bus", mode="before")
+    @classmethod
+    def _number_or_name(cls, bus: Any) -> Any:
+        if isinstance(bus, bool) or not (bus is None or isinstance(bus, str | Integral)):
+            raise ValueError(f"{bus!r} is no bus. Give a whole number, or a name in quotes.")
+        return int(bus) if isinstance(bus, Integral) else bus
 
     @field_validator("ignore", mode="before")
     @classmethod

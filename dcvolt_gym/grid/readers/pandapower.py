@@ -5,7 +5,7 @@ import math
 from dcvolt_gym.grid.readers.network import Line, Network, some_of
 from dcvolt_gym.grid.readers.pandapower_tables import Element, Tables
 
-_DEMAND_SIGN = {"load": 1, "storage": 1, "sgen": -1}
+_DEMAND_SIGN = {"load": 1, "storage": 1, "sgen": -1, "asymmetric_load": 1, "asymmetric_sgen": -1}
 _READ = ("bus", "switch", "line", "trafo", "impedance", "ext_grid", "gen", "shunt", "ward", "motor", "controller")
 _NO_BEARING_ON_POWER_FLOW = ("measurement", "protection")
 _SWITCH_ANGLE = math.atan2(1, 2)  # runpp splits a switch's z_ohm at R/X = 2
@@ -140,6 +140,9 @@ def _demand(device: Element, bus_kv: float) -> tuple[complex, str | None]:
         return complex(
             device.number("ps_mw"), device.number("qs_mvar")
         ) + shunt, "voltage-dependence" if shunt else None
+    if device.table.startswith("asymmetric"):
+        phases = (complex(device.number(f"p_{phase}_mw"), device.number(f"q_{phase}_mvar")) for phase in "abc")
+        return _DEMAND_SIGN[device.table] * sum(phases), "unbalance"
     power = complex(device.number("p_mw"), device.number("q_mvar"))
     if device.table == "shunt":
         if device.number("step_dependency_table", default=0):

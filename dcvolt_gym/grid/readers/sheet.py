@@ -41,6 +41,7 @@ class Sheet:
     header: Row
     columns: dict[str, Column]
     rows: list[Row]
+    footnotes: list[Row] = field(default_factory=list)
     decimal_mark: str = "."
     faults: list[str] = field(default_factory=list)
 
@@ -88,9 +89,9 @@ class Sheet:
 
 
 def squeeze(name: str) -> str:
-    """'R (Ω/km)' and 'r_ohm_per_km' alike as 'rohmkm'."""
+    """'R (Ω/km)', 'R in ohms per km' and 'r_ohm_per_km' alike as 'rohmkm'."""
     name = re.sub(r"\u03c9|ohms", "ohm", name.lower().replace("%", "percent"))
-    return re.sub(r"[\W_]|(?<![a-z])(?:in(?=\W.)|per(?=[\W_](?:k|m|f)))", "", name)
+    return re.sub(r"[\W_]|(?<=[\W_])(?:in(?= )|per(?=[\W_][kmf]))", "", name)
 
 
 def read_sheet(path: Path, text: str, roles: Mapping[str, Role], needed: Sequence[str], most_rows: int) -> Sheet:
@@ -103,9 +104,11 @@ def read_sheet(path: Path, text: str, roles: Mapping[str, Role], needed: Sequenc
     for count, row in enumerate(body):
         if count > most_rows + _TITLE_ROWS:
             raise InputError(f"{path} has more than the limit of {most_rows:,} rows. Take one feeder of it.")
-        if row.is_comment or row.cells == header.cells or _is_rule(row) or _is_footnote(row):
+        if row.is_comment or row.cells == header.cells or _is_rule(row):
             continue
-        if len(row.cells) <= last_read or any(row.cells[width:]):
+        if _is_footnote(row):
+            sheet.footnotes.append(Row(row.line, [row.cells[0]] + [""] * (width - 1)))
+        elif len(row.cells) <= last_read or any(row.cells[width:]):
             mend = "Fill each column, and put a number with a comma in it between quotes"
             sheet.faults.append(f"{sheet.place(row)} has {len(row.cells)} cells under {width} headings. {mend}.")
         else:
@@ -186,5 +189,5 @@ def _is_rule(row: Row) -> bool:
 
 
 def _is_footnote(row: Row) -> bool:
-    """A sentence by itself in a row. Were it a bus, the lines that name it would show the loss."""
+    """Several words by themselves in a row."""
     return not any(row.cells[1:]) and len(re.findall(r"[^\W\d_]{2,}", row.cells[0])) > 1
