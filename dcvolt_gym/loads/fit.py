@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dcvolt_gym.loads.analysis import find_phases
-from dcvolt_gym.loads.profile import Profile, Pulses, Stall
+from dcvolt_gym.loads.profile import Profile, Pulses, Stall, Surge
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
 from dcvolt_gym.support.arrays import Bools, Floats
 from dcvolt_gym.support.errors import InputError, notify
@@ -16,6 +16,8 @@ _STALL_LEVEL = 0.6  # in steps; a shallower dip counts as ripple
 _PULSE_SDS = 3.7  # ripple alone goes this far about once in eight minutes
 _SMALLEST_PULSE = 0.3  # in steps
 _FEWEST_PULSES = 4
+_SMALLEST_SURGE = 0.03  # in steps
+_SURGE_SHARE = 0.04  # of the variance in compute; less counts as ripple
 _FEW_CYCLES = 5
 
 
@@ -41,6 +43,8 @@ def fit_profile(trace: Trace) -> Profile:
     communication = _aligned(phases.segments(steps, compute=False), after_fall, after_rise)
     stall, stalled = _stall(compute)
     compute[:, stalled] = np.nan
+    surge, extra = _surge(compute)
+    compute -= extra
     spikes, dips, in_pulse = _pulses(compute)
     compute[in_pulse] = np.nan
     fields = {
@@ -58,6 +62,7 @@ def fit_profile(trace: Trace) -> Profile:
         "spikes": spikes,
         "dips": dips,
         "stall": stall,
+        "surge": surge,
     }
     return validate(Profile, fields, f"The profile fitted to {trace.name}")
 
@@ -105,6 +110,25 @@ def _stall(compute: Floats) -> tuple[Stall | None, Bools]:
         after_s=_rounded(lowest * SAMPLE_S), width_s=_rounded(width * SAMPLE_S), level=max(_rounded(level), 0)
     )
     return stall, np.abs(moments - lowest) <= 0.75 * width
+
+
+def _surge(compute: Floats) -> tuple[Surge | None, Floats]:
+    """The fading extra power that best explains how compute phases begin, and its value at each moment."""
+    moments, counts = np.arange(compute.shape[1]), np.count_nonzero(~np.isnan(compute), axis=0)
+    sums = np.nansum(compute, axis=0)
+    surge, extra = None, np.zeros(len(moments))
+    if len(moments) < 20 or not counts.any():
+        return surge, extra
+    most_explained = _SURGE_SHARE * counts.sum() * _sd(compute) ** 2
+    for duration in np.geomspace(10, len(moments), 40):
+        fade = np.maximum(1 - moments / duration, 0)
+        centred = fade - np.average(fade, weights=counts)
+        spread = counts @ centred**2
+        height = sums @ centred / spread if spread > 1e-9 else 0.0
+        if _SMALLEST_SURGE < height < 9 and height**2 * spread > most_explained:
+            most_explained, extra = height**2 * spread, height * fade
+            surge = Surge(level=_rounded(1 + height), duration_s=_rounded(duration * SAMPLE_S))
+    return surge, extra
 
 
 def _pulses(compute: Floats) -> tuple[Pulses | None, Pulses | None, Bools]:

@@ -2,12 +2,14 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
 from dcvolt_gym.support.errors import InputError
 
 _CHUNK_BYTES = 2**24
+_STRAY_BYTES = 1000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,8 +49,7 @@ def to_utf8(content: bytes) -> bytes:
         try:
             content.decode()
         except UnicodeDecodeError:
-            # Code pages agree on digits and separators, so a wrong guess can only misspell a name.
-            content = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace").encode()
+            content = _from_code_page(content.removeprefix(codecs.BOM_UTF8)).encode()
     while content.startswith(codecs.BOM_UTF8):
         content = content.removeprefix(codecs.BOM_UTF8)
     if b"\r" in content:
@@ -58,6 +59,15 @@ def to_utf8(content: bytes) -> bytes:
 
 def read_text(path: Path, limit: int) -> str:
     return to_utf8(read_bytes(path, limit)).decode()
+
+
+def _from_code_page(content: bytes) -> str:
+    """Code pages agree on digits and separators, so a wrong guess can only misspell a name."""
+    if content.decode(errors="replace").count("\ufffd") > _STRAY_BYTES:
+        return content.decode("cp1252", errors="replace")
+    # It may be UTF-8 with a few letters from another editor, and a name must then read the same in both spellings.
+    text = content.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
 
 
 def _wide_encoding(content: bytes) -> str | None:

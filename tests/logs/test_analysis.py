@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import shared
 
-from dcvolt_gym.loads.analysis import find_cycle_s, idle_samples, summarise
+from dcvolt_gym.loads.analysis import find_cycle_s, find_phases, idle_samples, summarise
 from dcvolt_gym.loads.fit import fit_profile
 from dcvolt_gym.loads.logs import read_trace
 from dcvolt_gym.loads.profile import load_profile, profile_names
@@ -14,6 +14,15 @@ from dcvolt_gym.support.draws import Draws
 from dcvolt_gym.support.errors import InputError, Notice
 
 CYCLE = np.interp(np.arange(200), [0, 40, 50, 180, 200], [400, 400, 1000, 1000, 400])
+
+
+def ripple_generated_by(profile):
+    """The compute phase's sd in steps, and its correlations at 0.1 s and 1 s."""
+    power = np.empty(200_000)
+    generate(profile, Draws(3), power)
+    parts = [part[15:-15] for part in find_phases(power).segments(power, compute=True)]
+    steps = np.concatenate(parts) / (1 - profile.low_ratio)
+    return steps.std(), *(np.corrcoef(steps[:-lag], steps[lag:])[0, 1] for lag in (1, 10))
 
 
 def test_summary_of_a_known_shape():
@@ -58,6 +67,10 @@ def test_fitting_a_generated_workload_recovers_its_profile(name):
     assert (fitted.stall is None) == (profile.stall is None)
     if profile.stall:
         assert fitted.stall.model_dump() == pytest.approx(profile.stall.model_dump(), abs=0.2)
+    assert (fitted.surge is None) == (profile.surge is None)
+    if profile.surge:
+        assert fitted.surge.level == pytest.approx(profile.surge.level, abs=0.02)
+        assert fitted.surge.duration_s == pytest.approx(profile.surge.duration_s, rel=0.25)
     if name == "a100":
         assert fitted.spikes.per_minute == pytest.approx(profile.spikes.per_minute, rel=0.4)
 
@@ -78,7 +91,8 @@ def test_fits_of_the_recordings_have_their_known_statistics(file, phases_s, jitt
     assert fitted.low_ratio == pytest.approx(low_ratio, abs=0.01)
     assert (fitted.rise_s, fitted.fall_s) == pytest.approx(edges_s, abs=0.15)
     if ripple:
-        assert (fitted.ripple_sd, *fitted.ripple_correlation) == pytest.approx(ripple, rel=0.1)
+        sd, *correlations = ripple_generated_by(fitted)
+        assert sd == pytest.approx(ripple[0], rel=0.1) and correlations == pytest.approx(ripple[1:], abs=0.06)
     else:
         assert (fitted.stall.after_s, fitted.stall.width_s) == pytest.approx((3.3, 1), abs=0.2)
 

@@ -124,6 +124,7 @@ ONE_DEVICE = {
     "mixed units": wide("Time,Rack", "{s},{w} W").replace(",1420.75 W", ",1.42075 kW"),
     "unit column": wide("time,sensor,value,unit", "{s},Total Power,{kw},kW\n{s},Fan 1,3000,RPM"),
     "a system total above its parts": wide("time,sys_power_w,gpu0_power_w,gpu1_power_w", "{s},{w},100,100"),
+    "redfish": wide("Timestamp,PowerConsumedWatts,PowerCapacityWatts,AverageConsumedWatts", "{e},{w},9000,1400"),
     "offset": wide("time,power", "{t:%Y-%m-%dT%H:%M:%S}.000000+02:00,{w}"),
     "day first": wide("Datum;Zeit;Leistung", "{t:%d.%m.%Y;%H:%M:%S};{w}"),
     "month first": wide("when,power", "{t:%m/%d/%Y %I:%M:%S %p},{w}"),
@@ -207,6 +208,7 @@ def test_saved_again(tmp_path, name, save):
         (wide("Power draw (kW)", "{kw}").replace(".", ","), {"period_s": 1}),
         (wide("", "{w}").replace(".", ","), {"period_s": 1, "decimal_mark": ","}),
         (long("power.draw [W]", "{w} W"), {"period_s": 1, "devices": 2}),
+        (wide("", "=== SMI ===\nGPU  AvgPwr  PwrCap\n0  {a}W  300W\n1  {b}W  300W\n=== End Log ==="), {"period_s": 1}),
         (long("", "{g}, {w}"), {"period_s": 1}),
         (long("device,Average Graphics Package Power (W)", "card{g},{w}\n"), {"period_s": 1}),
         (wide("time,power", "{s}0,{w}"), {"period_s": 1}),
@@ -219,7 +221,7 @@ def test_saved_again(tmp_path, name, save):
         (npy(np.column_stack([range(POLLS), WATTS])), {}),
         (gzip.compress(npy(np.column_stack([range(POLLS), WATTS]).T)), {}),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_with_options(tmp_path, content, options):
     np.testing.assert_allclose(read(tmp_path, content, **options).power, TOTAL)

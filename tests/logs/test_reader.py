@@ -89,6 +89,13 @@ def test_a_coarse_clock_keeps_the_readings_apart(read):
     np.testing.assert_allclose(trace.power, 2 * np.arange(50))
 
 
+def test_unnamed_devices_on_a_coarse_clock_are_not_multiplied(read):
+    content = table("t,w", [(i // 10, 100 * gpu + i) for i in range(50) for gpu in (1, 2, 3)])
+    with pytest.raises(InputError, match="--devices 3 or --devices 30"):
+        read(content)
+    np.testing.assert_allclose(read(content, devices=3).power, 600 + 3 * np.arange(50))
+
+
 def test_window(read):
     trace = read(table("t,w", [(100 + i, i) for i in range(20)]), start_s=5, end_s=7, cycle_s=3)
     np.testing.assert_allclose(trace.power, np.linspace(5, 7, 21))
@@ -109,6 +116,11 @@ def test_each_host_may_have_unnamed_devices(read):
     assert (trace.devices, trace.mean_w) == (8, 2000)
 
 
+def test_a_name_is_the_same_in_utf8_and_in_a_code_page(read):
+    content = table("t,host,w", [(t, host, 5) for t in range(9) for host in ("Zürich", "Bern")]).encode()
+    assert read(content.replace("ü".encode(), "ü".encode("cp1252"), 1)).duration_s == 8
+
+
 def test_a_number_cut_short_is_not_a_reading(read):
     assert read("t,w\n0,471.5\n1,472.5\n2,473.5\n3,47").duration_s == 2
 
@@ -123,6 +135,7 @@ def test_chunks_join_up_even_inside_quotes(read, monkeypatch):
     ("content", "notice"),
     [
         (table("t,w", [(t, 5) for t in [*range(10), *range(40, 50)]]), r"1 gap.* 31.0 s, from 9.0 s"),
+        ('{"t": 0, "w": 5}\n{"t": 1, "w": 6}\n{"t": 2, "w": ', "1 line of cut or invalid JSON"),
         ("# gpu pwr\n0 60\n1 61\n0 62\n1 63\n", "default of 1 s"),
         (table("t,w", [(t, "#REF!" if t == 4 else 5) for t in range(9)]), "'#REF!' in 'w' on line 6"),
         (table("t,w", [(t, "53,7,6" if t == 4 else 5) for t in range(30)]), "too many cells, the first being line 6"),
@@ -132,7 +145,7 @@ def test_chunks_join_up_even_inside_quotes(read, monkeypatch):
         (table("t,w", [(t / 10, 100 + 200 * (t % 3)) for t in range(40)]), "--devices 3"),
         ("t,a - gpu.0.powerWatts,b - gpu.0.powerWatts\n0,1,2\n1,1,2\n", "runs 'a', 'b' were summed"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_doubts_are_reported(read, content, notice):
     with pytest.warns(Notice, match=notice) as caught:
@@ -149,6 +162,8 @@ def test_doubts_are_reported(read, content, notice):
         ("t,power_mw\n0,900\n1,1100\n", "--unit mW or --unit MW", {"unit": "mW"}, 1),
         ("t,gpu,power\n0,0,70000\n1,0,90000\n", "--unit mW", {"unit": "mW"}, 80),
         ("t;w\n0;1,200\n1;1,400\n", "--decimal-mark", {"decimal_mark": "."}, 1300),
+        ("t;w\n0.5;1.200\n1.5;1.400\n", "--decimal-mark", {"decimal_mark": "."}, 1.3),
+        ("t,value\n0,5\n0,9\n1,5\n1,9\n", "rows of power", {"devices": 2}, 14),
         ("time,w\n0,5\n100,6\n200,7\n", "--time-unit", {"time_unit": "ms"}, 6),
         ("time,w\n10:00,5\n10:01,6\n10:02,7\n", "--time-unit min", {"time_unit": "min"}, 6),
         (table("t,w", [(t // 2, 5) for t in range(20)]), "--devices 2 or --devices 1", {"devices": 2}, 10),
@@ -159,7 +174,7 @@ def test_doubts_are_reported(read, content, notice):
             13,
         ),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_an_ambiguity_names_the_option_that_settles_it(read, content, mend, options, mean_w):
     with pytest.raises(InputError, match=mend):

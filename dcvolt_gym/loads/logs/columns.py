@@ -43,7 +43,8 @@ def find_roles(columns: list[Column], options: LogOptions, report: Report) -> Ro
     unit = next(filter(_holds_units, columns), None)
 
     def unclaimed() -> list[Column]:
-        return [column for column in columns if column not in (*time, *device, *power, metric, unit)]
+        claimed = {*time, *device, *power, metric, unit}
+        return [column for column in columns if column not in claimed]
 
     time = time or _time(unclaimed(), alone=len(columns) == 1, timed=options.period_s is None)
     if not device and options.devices is None:
@@ -86,7 +87,8 @@ def choose_power(candidates: list[Column], report: Report) -> list[Column]:
         group for key, group in families.items() if all(set(key) < set(other) for other in families if other != key)
     ]
     instant = [group for group in groups if vocabulary.names_instant(group[0].name)]
-    for preferred in (parts, totals, plainest, gpus, instant):
+    unaveraged = [group for group in groups if not {"avg", "average", "mean"} & set(vocabulary.words(group[0].name))]
+    for preferred in (parts, totals, plainest, gpus, instant, unaveraged):
         if len(preferred) == 1:
             others = [column.label for column in candidates if column not in preferred[0]]
             say = report.note if preferred is parts else report.warn
@@ -138,7 +140,7 @@ def _metric_and_value(columns: list[Column], options: LogOptions) -> tuple[Colum
         return named or cell.lower() == (options.power_column or "").lower()
 
     for column in columns if values else ():
-        if column.holds_text and any(map(is_wanted, set(column.filled))):
+        if column is not values[0] and column.holds_text and any(map(is_wanted, set(column.filled))):
             return column, values[0]
     return None, None
 
@@ -252,13 +254,16 @@ def _power(columns: list[Column], report: Report, *, by_row: bool) -> list[Colum
         return chosen + [
             c for c in columns if not c.filled and vocabulary.names_power(c.name) and vocabulary.family(c.name) in kinds
         ]
-    if empty := [column for column in columns if vocabulary.names_power(column.name) and not column.filled]:
-        return choose_power(empty, report)
+    # Reading a column of power that holds no numbers says more than guessing at another.
+    if unread := [column for column in columns if vocabulary.names_power(column.name) and not column.holds_numbers]:
+        return choose_power(unread, report)
     possible = [column for column in possible if column.name and not vocabulary.names_time(column.name)]
     guess = [column for column in possible if vocabulary.may_name_power(column.name)] or possible
     if len({vocabulary.family(column.name) for column in guess}) != 1:
-        names = listed([column.label for column in numeric or columns])
-        raise report.error(f"none of {names} is named as power. Choose with --power-column; several are summed.")
+        names = listed([column.label for column in columns])
+        raise report.error(
+            f"none of {names} holds numbers named as power. Choose with --power-column; several are summed."
+        )
     if len(numeric) > 1 or not vocabulary.may_name_power(guess[0].name):
         report.warn(
             f"No column is named as power, so {listed([c.label for c in guess])} stood for it (--power-column)."

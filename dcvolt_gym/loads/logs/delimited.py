@@ -67,7 +67,8 @@ def head_of(content: bytes) -> str:
 
 
 def _tabulate(chunk: bytes) -> bytes:
-    lines = lines_of(chunk).str.replace_all('["\0]', "").str.strip_chars()
+    lines = lines_of(chunk).str.replace_all(r'["\x00]|\x1b\[[0-9;]*m', "").str.strip_chars()
+    lines = lines.str.replace(r"^(===|---).*", "")  # banners and rules
     for pattern, joined in _JOINS:
         lines = lines.str.replace_all(pattern, joined)
     text: str = lines.str.replace_all(r"\s+", "\t").str.join("\n").item()

@@ -1,10 +1,13 @@
 """What a user can say about a log, in Python, on the command line or in a scenario file."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, field_validator, model_validator
 
+from dcvolt_gym.support import limits
 from dcvolt_gym.support.settings import Settings
+
+Period = Annotated[float, Field(gt=0, le=limits.DURATION_S)]
 
 
 class LogOptions(Settings):
@@ -17,7 +20,7 @@ class LogOptions(Settings):
     unit: Literal["uW", "mW", "W", "kW", "MW"] | None = None
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
     decimal_mark: Literal[".", ","] | None = None
-    period_s: PositiveFloat | None = None  # between one device's readings; replaces the time stamps
+    period_s: Period | None = None  # between one device's readings; replaces the time stamps
     trim_idle: bool = False
     start_s: NonNegativeFloat | None = None  # from the log's first sample
     end_s: PositiveFloat | None = None

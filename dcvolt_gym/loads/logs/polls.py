@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.report import Report, counted
 from dcvolt_gym.loads.logs.rows import Rows
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
@@ -22,10 +23,18 @@ def assign_turns(rows: Rows, devices: int | None, report: Report) -> Rows:
         time_s = rows.time_s[:_ROWS_JUDGED]
         count, pause_s = _find_polls(time_s, devices, np.inf if from_nvidia_smi else _LONGEST_TURN_S)
         if devices is None and count > 1:
+            if vocabulary.names_value(column.name):
+                raise report.error(
+                    f"each poll has {count} values, and nothing says that all are power. "
+                    f"Keep only the rows of power, or give --devices {count} if they are."
+                )
             _refuse_if_one_device_fits(time_s, watts, count, from_nvidia_smi, report)
     if count == 1:
-        if devices is None:
-            _warn_of_interleaving(watts, report)
+        if devices is None and (lag := _interleaved(watts)):
+            sign = f"readings repeat every {lag} rows, as those of {lag} devices would. Give --devices {lag} or 1."
+            if from_nvidia_smi:
+                raise report.error(f"its {sign}")
+            report.warn(f"Read as one device, but its {sign}")
         return rows
     if 2 * count > len(rows.line):
         raise report.error(f"its {len(rows.line)} rows do not make two polls of {count} devices. Check --devices.")
@@ -89,12 +98,18 @@ def _change(watts: Floats, lag: int) -> float:
 def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, polled: bool, report: Report) -> None:
     """Rows with the very same stamp may be several devices, or one that is read faster than its clock ticks."""
     steps = np.diff(time_s)
-    if np.count_nonzero(steps) * count > 1.02 * len(time_s):
-        return
     copies = np.array_equal(watts[1:][steps == 0], watts[:-1][steps == 0])
+    coarse = round(float(np.median(steps[steps > 0])), 4) in (1, 60) and np.array_equal(time_s, time_s.round())
+    fewer = _interleaved(watts) or count
+    if coarse and fewer < count and count % fewer == 0 and _change(watts, fewer) < _change(watts, count):
+        raise report.error(
+            f"each time stamp has {count} rows, but the readings repeat every {fewer}. "
+            f"Give --devices {fewer} or --devices {count}."
+        )
+    if np.count_nonzero(steps) * count > 1.02 * len(time_s) and not coarse:  # stamps differ within a poll
+        return
     if not copies and _change(watts, count) < 0.8 * _change(watts, 1):  # each place in a poll keeps its own level
         return
-    coarse = round(float(np.median(steps[steps > 0])), 4) in (1, 60) and np.array_equal(time_s, time_s.round())
     if not polled and (coarse or copies):
         raise report.error(
             f"each time stamp has {count} rows, which could be {count} devices or one device read {count} times. "
@@ -103,10 +118,8 @@ def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, polled
     report.warn(f"The {count} rows that share each stamp were summed as {count} devices (--devices).")
 
 
-def _warn_of_interleaving(watts: Floats, report: Report) -> None:
-    for count in range(2, min(_MOST_UNTIMED_DEVICES, len(watts) // 3) + 1):
-        if _change(watts, count) < 0.3 * _change(watts, 1):
-            report.warn(
-                f"The readings repeat every {count} rows. If those are {count} devices, give --devices {count}."
-            )
-            return
+def _interleaved(watts: Floats) -> int | None:
+    """The fewest rows back at which a reading is much more like this one than the row just before is."""
+    lags = range(2, min(_MOST_UNTIMED_DEVICES, len(watts) // 3) + 1)
+    nearest = _change(watts, 1)
+    return next((lag for lag in lags if _change(watts, lag) < 0.3 * nearest), None)

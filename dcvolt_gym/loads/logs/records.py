@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import polars as pl
 
 from dcvolt_gym.loads.logs import vocabulary
-from dcvolt_gym.loads.logs.report import Report
+from dcvolt_gym.loads.logs.report import Report, counted
 from dcvolt_gym.loads.logs.sheet import LINE, SAMPLE_ROWS, Column, Sheet, lines_of
 from dcvolt_gym.loads.logs.stamps import STAMP_IN_TEXT
 
@@ -55,8 +55,11 @@ def read_json(content: bytes, report: Report) -> Sheet:
     ]
 
     def load(wanted: list[Column]) -> pl.DataFrame:
-        # Python writes NaN, which is not JSON.
-        text = pl.col("text").str.replace_all(r":\s*-?(NaN|Infinity)\b", ": null")
+        # Python writes NaN, and people a last comma, neither of which is JSON.
+        text = texts.str.replace_all(r":\s*-?(NaN|Infinity)\b", ": null").str.replace_all(r",\s*\}", "}")
+        whole = frame[LINE].filter(text.str.json_path_match("$").is_not_null())
+        if broken := lines.str.contains(r'\{\s*"').sum() - len(whole):
+            report.warn(f"Left out {counted(int(broken), 'line')} of cut or invalid JSON.")
         queries = {column.key: "$" + "".join(f"['{key}']" for key in paths[column.index]) for column in wanted}
         return frame.select(LINE, **{key: text.str.json_path_match(query) for key, query in queries.items()})
 

@@ -15,6 +15,7 @@ from dcvolt_gym.loads.logs.values import Converter
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
 from dcvolt_gym.support.table import COMMENT_MARKS, clean, is_missing, parse_number
 
+MOST_DEVICES = 100_000
 _UNREADABLE_SHARE = 0.2  # past this, the column is not what it was taken for
 
 
@@ -89,7 +90,9 @@ def _rows_of_readings(rows: Rows, frame: pl.DataFrame, sheet: Sheet, roles: Role
     """All but blank rows, repeated headers and stray text. A row with `N/A` stays, since it holds its device's turn."""
     has_power = np.logical_or.reduce([~np.isnan(watts) for watts in rows.power.values()])
     if not has_power.any():
-        raise report.error(f"{listed([c.label for c in roles.power])} holds no numbers. Choose with --power-column.")
+        column = roles.power[0]
+        example = f", only cells like '{column.filled[0][:40]}'" if column.filled else ""
+        raise report.error(f"'{column.label}' holds no numbers{example}. Mend it, or choose with --power-column.")
     is_row: Bools = has_power.copy()
     for column, watts in rows.power.items():
         blank = np.isnan(watts)
@@ -144,10 +147,16 @@ def _report_unreadable(column: Column, cells: pl.Series, bad: Bools, lines: Ints
 
 def _with_devices(rows: Rows, frame: pl.DataFrame, roles: Roles, report: Report) -> Rows:
     columns = roles.device
+    for column in columns:
+        if frame[column.key].n_unique() > MOST_DEVICES:
+            raise report.error(
+                f"'{column.label}' names more than the limit of {MOST_DEVICES:,} devices. "
+                "Choose another column with --device-column, or give --devices."
+            )
     device, names = _labelled(frame, columns)
     # Stamps that still repeat may belong to hosts under a column name that we do not know.
     if roles.spare_labels and rows.time_s is not None and _repeats(rows.time_s, device) > 0.25:
-        for spare in roles.spare_labels:
+        for spare in (each for each in roles.spare_labels if frame[each.key].n_unique() <= MOST_DEVICES):
             finer, finer_names = _labelled(frame, [*columns, spare])
             if _repeats(rows.time_s, finer) < 0.01 and len(finer_names) < len(finer) / 2:
                 columns, device, names = [*columns, spare], finer, finer_names

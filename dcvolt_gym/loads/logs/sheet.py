@@ -1,5 +1,6 @@
 """A log of any format as columns of text: a sample to decide from, and a way to load whole columns."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -49,11 +50,11 @@ class Column:
     def holds_text(self) -> bool:
         return bool(self.filled) and not (self.holds_numbers or self.holds_stamps)
 
-    @property
+    @cached_property
     def suffix(self) -> str:
         """The unit that most of its numbers carry."""
-        suffixes = [suffix for _, suffix in self.quantities]
-        return max(dict.fromkeys(suffixes), key=suffixes.count, default="")
+        counts = Counter(suffix for _, suffix in self.quantities)
+        return max(counts, key=counts.__getitem__, default="")
 
 
 @dataclass(frozen=True)

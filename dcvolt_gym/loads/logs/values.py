@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import polars as pl
@@ -121,11 +122,16 @@ class Converter:
         by_row = any("gpu" in vocabulary.words(c.name) and vocabulary.names_device(c.name) for c in self.sheet.columns)
         return by_row or ("gpu" in own and any(word.isdigit() for word in own))
 
+    @cached_property
+    def _mark_of_the_sheet(self) -> str | None:
+        # A spreadsheet may leave stamps as they were and respell the rest, so their marks are no evidence.
+        columns = (column for column in self.sheet.columns if not vocabulary.names_time(column.name))
+        return find_decimal_mark({cell for column in columns for cell in column.filled}, self.sheet.delimiter)
+
     def _decimal_mark(self, column: Column) -> str:
         marked = [digits for digits, _ in column.quantities if "." in digits or "," in digits]
-        every_cell = (cell for other in self.sheet.columns for cell in other.filled)
         mark = self.options.decimal_mark or (find_decimal_mark(marked, ";") if marked else None)
-        mark = mark or find_decimal_mark(every_cell, self.sheet.delimiter)
+        mark = mark or self._mark_of_the_sheet
         if mark is None and marked:
             raise self.report.error(
                 f"'{marked[0]}' in '{column.label}' could hold a decimal mark or a thousands mark. "
