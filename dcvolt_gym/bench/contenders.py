@@ -12,6 +12,7 @@ from typing import Any
 
 from dcvolt_gym.bench.results import LONGEST_NAME, file_name, one_line
 from dcvolt_gym.control import lookup
+from dcvolt_gym.control.learned import WEIGHTS, load_learned
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.tuning import STORED
 from dcvolt_gym.sim.plant import Plant
@@ -20,7 +21,6 @@ from dcvolt_gym.support.paths import shipped
 
 ANCHORS = ("droop", "tuned-droop", "bound")
 SHIPPED = lookup.REFERENCES + lookup.PRIVILEGED + lookup.LEARNED
-_WEIGHTS = "weights.npz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,11 +106,9 @@ def _shipped(name: str) -> Contender:
 
 def _trained(name: str, source: str, argument: str) -> Contender:
     runs = lookup.trained_runs(source)
-    try:
-        parts = [part for run in runs for part in ((run / lookup.DESCRIPTION), (run / _WEIGHTS))]
-        digest = _digest(part.read_bytes() for part in parts)
-    except OSError as error:
-        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Give a finished training run.") from error
+    for run in runs:
+        load_learned(run)  # a damaged folder is bad input, not a failed entry
+    digest = _digest((run / part).read_bytes() for run in runs for part in (lookup.DESCRIPTION, WEIGHTS))
     return Contender(name, source, argument, digest, tuple(run.name for run in runs))
 
 

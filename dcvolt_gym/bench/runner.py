@@ -15,7 +15,7 @@ from dcvolt_gym.bench.results import MOST_EPISODES, PUBLISHED, Entry, Outcome, f
 from dcvolt_gym.bench.selection import BenchTask
 from dcvolt_gym.bench.suites import task_order
 from dcvolt_gym.bench.trial import LOST, Trial, run_trial
-from dcvolt_gym.bench.workers import map_unordered
+from dcvolt_gym.bench.workers import check_choice, map_unordered
 from dcvolt_gym.control.lookup import build_policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.episode import check_split
@@ -50,6 +50,9 @@ class Workforce:
     jobs: int | None = 1
     scheduler: str | None = None
     progress: Callable[[int, int], None] = lambda done, total: None
+
+    def __post_init__(self) -> None:
+        check_choice(self.jobs, self.scheduler)
 
     def play(self, trials: Sequence[Trial]) -> Iterator[tuple[Trial, Outcome]]:
         if self.jobs != 1 and not self.scheduler:

@@ -64,7 +64,7 @@ def _play(trial: Trial) -> Outcome:
         with _fresh(trial, plant, run, 0) as policy:
             tap = (_PrivilegedTap if isinstance(policy, Privileged) else _Tap)(policy)
             metrics = episode_metrics(plant, tap, trial.split, trial.seed, trial.episodes)
-        claim = getattr(policy, "track", None)
+        claim = _claim(policy)
         tracks.append(_track(trial, plant, run, tap, claim))
         runs.append({name: _rounded(figures, name) for name, figures in metrics.items() if _is_kept(name, figures)})
         excerpt = excerpt or make_excerpt(plant, trial.split, trial.seed, tap.actions)
@@ -79,9 +79,14 @@ def _fresh(trial: Trial, plant: Plant, run: int, noise: int) -> Iterator[Policy]
         yield trial.contender.build(plant, run)
 
 
-def _track(trial: Trial, plant: Plant, run: int, tap: "_Tap", claim: Any) -> Track | None:
-    if claim not in (None, "local", "central"):
+def _claim(policy: Policy) -> Any:
+    claim = getattr(policy, "track", None)
+    if isinstance(claim, str) and claim not in ("local", "central"):
         raise InputError(f"it has track = {claim!r}. Make that 'local' or 'central', or leave it out.")
+    return claim if isinstance(claim, str) else None
+
+
+def _track(trial: Trial, plant: Plant, run: int, tap: "_Tap", claim: str | None) -> Track | None:
     if isinstance(tap.policy, Privileged):
         return "privileged"
     if claim == "central":

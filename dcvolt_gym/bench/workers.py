@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import signal
 import threading
 import time
 import warnings
@@ -31,6 +32,13 @@ def default_jobs() -> int:
     return min(int(cpu_count()), MOST_DEFAULT_JOBS)
 
 
+def check_choice(jobs: int | None, scheduler: str | None) -> None:
+    if jobs is not None and jobs < 1:
+        raise InputError(f"--jobs is {jobs}. Give at least 1.")
+    if jobs is not None and scheduler:
+        raise InputError("--jobs counts local processes, and --scheduler uses a cluster's. Leave one out.")
+
+
 def map_unordered(
     function: Callable[[Item], Result],
     items: Iterable[Item],
@@ -44,10 +52,7 @@ def map_unordered(
     `jobs=1` stays in this process, and `None` uses the cores available. An exception in `function` is raised here and
     stops the rest. An item whose worker dies is tried again; if that keeps happening its result is `if_lost(item)`.
     """
-    if jobs is not None and jobs < 1:
-        raise InputError(f"--jobs is {jobs}. Give at least 1.")
-    if jobs is not None and scheduler:
-        raise InputError("--jobs counts local processes, and --scheduler uses a cluster's. Leave one out.")
+    check_choice(jobs, scheduler)
     items, jobs = list(items), jobs or default_jobs()
     if not items:
         return
@@ -164,7 +169,6 @@ def _unpacked(result: Any, notices: list[str]) -> Any:
 
 def _serve(parent: int) -> None:
     """Leave standard output and Ctrl-C to the parent, and end when it does, even if it is killed."""
-    import signal
 
     def watch() -> None:
         while os.getppid() == parent:

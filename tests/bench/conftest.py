@@ -1,0 +1,17 @@
+import sys
+
+import pytest
+from bench_samples import DROOP, SHORT
+
+from dcvolt_gym.control import tuning
+
+
+@pytest.fixture
+def desk(tmp_path, monkeypatch):
+    """A working folder with short.toml and mine.py, and no search for tuned-droop, which would take most of the time."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(tuning, "search", lambda *_, **__: tuning.Tuning(1.0, 0.05, 0.0))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "short.toml").write_text(SHORT)
+    (tmp_path / "mine.py").write_text(DROOP)
+    return tmp_path
