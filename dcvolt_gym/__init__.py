@@ -11,8 +11,10 @@ from dcvolt_gym.support.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from dcvolt_gym.bench.evaluation import evaluate
+    from dcvolt_gym.control.features import LocalFeatures
     from dcvolt_gym.control.lookup import make_policy
     from dcvolt_gym.control.policy import Context, NotApplicable, Policy, per_agent
+    from dcvolt_gym.envs.wrappers import with_features
     from dcvolt_gym.grid.readers import read_feeder
     from dcvolt_gym.loads.logs import read_trace
     from dcvolt_gym.sim.scenario import Scenario
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Context",
     "InputError",
+    "LocalFeatures",
     "NotApplicable",
     "Notice",
     "Policy",
@@ -34,13 +37,16 @@ __all__ = [
     "per_agent",
     "read_feeder",
     "read_trace",
+    "with_features",
 ]
 
 # These need Numba, pydantic or polars, so they are imported on first use.
 _LAZY = {
     "bench.evaluation": ("evaluate",),
+    "control.features": ("LocalFeatures",),
     "control.lookup": ("make_policy",),
     "control.policy": ("Context", "NotApplicable", "Policy", "per_agent"),
+    "envs.wrappers": ("with_features",),
     "grid.readers": ("read_feeder",),
     "loads.logs": ("read_trace",),
     "sim.scenario": ("Scenario",),

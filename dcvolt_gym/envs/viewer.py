@@ -61,7 +61,10 @@ def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bo
             axes.legend(axes.lines[: len(names)], names, loc="upper right", fontsize=7, ncols=3, framealpha=0.9)
     for edge in (1 - BAND, 1 + BAND):
         voltage.axhline(edge, color="0.2", linestyle="--", linewidth=0.7)
-    action.set_ylim(-1.15 * scenario.inverters.step_limit, 1.15 * scenario.inverters.step_limit)
+    headroom = 0.3 if legend else 0.0
+    lowest, highest = load.get_ylim()
+    load.set_ylim(lowest, highest + headroom * (highest - lowest))
+    action.set_ylim(-1.15 * scenario.inverters.step_limit, (1.15 + 2 * headroom) * scenario.inverters.step_limit)
     for axes, name in zip(panels, ("Load (MW)", "Voltage (p.u.)", "Action Δq (p.u.)"), strict=True):
         axes.axvspan(0, plant.unscored_steps * scenario.timing.control_s, color="0.93", zorder=0)
         axes.tick_params(labelsize=8, labelbottom=axes is action)

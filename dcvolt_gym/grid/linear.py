@@ -62,6 +62,8 @@ def injections_for_rise(feeder: Feeder, rise: Floats) -> Floats:
 
 def gain_limit(feeder: Feeder, positions: Ints) -> float:
     """The uniform droop gain at which inverters at `positions` turn unstable: `2 / lambda_max(X)`."""
+    if not path_impedance(feeder, feeder.x)[positions].any():
+        return np.inf
     if len(positions) <= DENSE_INVERTERS:
         largest = np.linalg.eigvalsh(sensitivity(feeder, feeder.x, positions)[positions])[-1]
     else:

@@ -20,7 +20,7 @@ def apply_actions(
     for agent in range(len(inverters)):
         unit, room, source = units[agent], inverters[agent]["rating"], inverters[agent]["solar_source"]
         if agent == tripped:
-            unit["q"] = unit["dq"] = 0.0  # not the controller's doing, so no effort
+            unit["q"] = unit["dq"] = unit["room"] = 0.0  # not the controller's doing, so no effort
             continue
         if source >= 0:
             active = 0.0
@@ -29,7 +29,7 @@ def apply_actions(
             room = math.sqrt(max(room * room - active * active, 0.0))  # active power has priority
         q = clip(unit["q"] + limit * clip(actions[agent], 1.0), room)
         dq = q - unit["q"]
-        unit["q"], unit["dq"] = q, dq
+        unit["q"], unit["dq"], unit["room"] = q, dq, room
         effort += dq * dq
         q_squares += q * q
         saturated += abs(dq) >= NEARLY * limit

@@ -53,7 +53,7 @@ SLOT = _record(
     losses="f8",
 )
 # One for each inverter of each env. latest, lowest and highest are what its meter last delivered, less 1.
-UNIT = _record(q="f8", dq="f8", offset="f8", delay="i8", latest="f8", lowest="f8", highest="f8")
+UNIT = _record(q="f8", dq="f8", room="f8", offset="f8", delay="i8", latest="f8", lowest="f8", highest="f8")
 
 # Rows of a pattern, each (buses,). Pattern 0 is the nominal load, and pattern k + 1 is one unit of source k.
 P_PATTERN, Q_PATTERN, V_PATTERN = range(3)

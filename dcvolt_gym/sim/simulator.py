@@ -91,6 +91,16 @@ class Simulator:
     def dq(self) -> Floats:
         return self._units["dq"]
 
+    @property
+    def room(self) -> Floats:
+        """The largest `|q|` that ratings, PV and trips allowed in the last step."""
+        return self._units["room"]
+
+    def step_loads(self) -> Floats:
+        """The sources' levels during the last step, `(envs, samples, sources)`."""
+        steps = self.loads[:, :, 1:].reshape(self.envs, self.plant.sources, self.plant.steps, -1)
+        return steps[np.arange(self.envs), :, self.steps_taken - 1].transpose(0, 2, 1)
+
     def episode(self, env: int) -> Episode:
         episode = self._episodes[env]
         if episode is None:

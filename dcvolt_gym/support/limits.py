@@ -3,6 +3,7 @@
 LOG_BYTES = 4 * 2**30  # after decompression; a week of 8 GPUs at 10 Hz is about 2.5 GiB
 FEEDER_BYTES = 128 * 2**20
 RESULT_BYTES = 128 * 2**20
+WEIGHTS_BYTES = 512 * 2**20
 SETTINGS_BYTES = 4 * 2**20  # scenarios, profiles and recipes
 DURATION_S = 31 * 86_400  # of a trace or an episode: 26.8 million samples
 BUSES = 100_000

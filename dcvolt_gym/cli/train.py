@@ -1,0 +1,46 @@
+"""`dcvolt train`."""
+
+import importlib.util
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcvolt_gym.cli.output import OverwriteFlag, progress_bar, tell
+from dcvolt_gym.support.errors import InputError
+
+
+def train(
+    agent: Annotated[str, typer.Argument(help="ppo, sac, ppo-lstm, ppo-central, bptt, or a recipe file.")],
+    task: Annotated[
+        list[str] | None, typer.Option(help="A task or scenario file; repeat for several. [default: the recipe's]")
+    ] = None,
+    seed: Annotated[list[int] | None, typer.Option(min=0, help="Repeat for several runs. [default: 0]")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Control steps in all. [default: the recipe's]")] = None,
+    out: Annotated[Path | None, typer.Option(help="Gets a folder for each seed. [default: runs/AGENT]")] = None,
+    jobs: Annotated[int | None, typer.Option(min=1, help="Seeds trained at once. [default: the cores]")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address; needs a shared disk.")] = None,
+    overwrite: OverwriteFlag = False,
+) -> None:
+    """Train an agent. The same command resumes an interrupted run."""
+    if not all(importlib.util.find_spec(name) for name in ("torch", "stable_baselines3", "sb3_contrib")):
+        raise InputError('Training needs the train extra. In your checkout of dcvolt-gym, run: pip install ".[train]"')
+    from dcvolt_gym.bench.workers import map_unordered
+    from dcvolt_gym.learn import training
+    from dcvolt_gym.learn.recipe import recipe_path
+
+    path = recipe_path(agent)
+    out = out or Path("runs") / Path(agent).stem
+    words = ["dcvolt", "train", agent, *(word for name in task or () for word in ("--task", name))]
+    command = shlex.join(words + (["--steps", str(steps)] if steps else []))
+    runs = training.plan_runs(path, task, steps, list(dict.fromkeys(seed or [0])), out, command, overwrite=overwrite)
+
+    with progress_bar(f"Training {Path(agent).stem}") as show:
+        if not scheduler and (len(runs) == 1 or jobs == 1):
+            outcomes = [training.train(run, show) for run in runs]
+        else:
+            with training.watching(runs, show):
+                outcomes = [said for _, said in map_unordered(training.train, runs, jobs=jobs, scheduler=scheduler)]
+    print("\n".join(sorted(outcomes)))
+    tell(f"Rank it with: dcvolt bench --policy {shlex.quote(str(out))}")

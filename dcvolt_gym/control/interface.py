@@ -1,0 +1,61 @@
+"""What lies between a network and the environment: its inputs, and how its outputs become actions."""
+
+from typing import Literal
+
+import numpy as np
+
+from dcvolt_gym.control.droop import deviation, droop_action
+from dcvolt_gym.control.features import NAMES, LocalFeatures
+from dcvolt_gym.control.policy import Context
+from dcvolt_gym.sim.layout import FEATURES
+from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.support.settings import NonNegative, Positive, Settings
+
+
+class Residual(Settings):
+    """The network's output, times `scale`, is added to a droop's action."""
+
+    gain_share: NonNegative  # of the stability limit
+    deadband: NonNegative
+    scale: Positive = 1.0
+    # The stability limit over the step limit where it was trained. On a touchier feeder the output is scaled down.
+    headroom: Positive | None = None
+
+
+class Wiring(Settings):
+    track: Literal["local", "central"] = "local"  # one inverter's inputs to its action, or all to all
+    inputs: Literal["raw", "features-v1"] = "raw"
+    residual: Residual | None = None
+
+    @property
+    def inputs_per_agent(self) -> int:
+        return FEATURES if self.inputs == "raw" else len(NAMES)
+
+
+class Interface:
+    """A wiring for one batch of envs. A "slot" is one row of the network's batch: an inverter, or a whole env."""
+
+    def __init__(self, wiring: Wiring, context: Context) -> None:
+        self._features = None if wiring.inputs == "raw" else LocalFeatures(context)
+        self._step_limit = context.step_limit
+        self.slots_per_env = context.agents if wiring.track == "local" else 1
+        self.outputs = context.agents // self.slots_per_env
+        self.inputs = wiring.inputs_per_agent * self.outputs
+        residual = wiring.residual or Residual(gain_share=0, deadband=0)
+        self.gain, self.deadband = residual.gain_share * context.gain_limit, residual.deadband
+        headroom = context.gain_limit / context.step_limit
+        self.scale = residual.scale * min(headroom / (residual.headroom or headroom), 1.0)
+
+    def forget(self, envs: slice) -> None:
+        if self._features:
+            self._features.forget(envs)
+
+    def encode(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
+        """`(slots, inputs)`. Call it once for each observation."""
+        return (self._features(observation, envs) if self._features else observation).reshape(-1, self.inputs)
+
+    def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
+        """Actions `(envs, agents)`, for the simulator to clip, from the outputs `(slots, outputs)` that answer `observation`."""
+        droop = droop_action(deviation(observation), self.gain, self.deadband, self._step_limit)
+        droop += self.scale * np.minimum(np.maximum(outputs, -1), 1).reshape(droop.shape)
+        return droop

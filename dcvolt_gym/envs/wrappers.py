@@ -1,0 +1,101 @@
+"""Local history features in place of the raw observations, for each of the three APIs."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+from pettingzoo.utils import BaseParallelWrapper
+
+from dcvolt_gym.control.features import BOUND, NAMES, LocalFeatures
+from dcvolt_gym.envs.common import SimulatorView
+from dcvolt_gym.support.arrays import Floats32
+from dcvolt_gym.support.errors import InputError
+
+
+def with_features(env: Any) -> Any:
+    """Wrap a Gymnasium, vector or PettingZoo env so that each inverter's row holds `LocalFeatures`."""
+    if not isinstance(getattr(env, "unwrapped", None), SimulatorView):
+        raise InputError(f"with_features takes a dcvolt-gym environment, not {type(env).__name__}.")
+    if isinstance(env, gymnasium.Env):
+        return _SingleFeatures(env)
+    return _VectorFeatures(env) if isinstance(env, VectorEnv) else _ParallelFeatures(env)
+
+
+def _box(*leading: int) -> spaces.Box:
+    return spaces.Box(-BOUND, BOUND, (*leading, len(NAMES)), np.float32)
+
+
+class _SingleFeatures(gymnasium.ObservationWrapper[Any, Any, Any], gymnasium.utils.RecordConstructorArgs):
+    def __init__(self, env: Any) -> None:
+        gymnasium.utils.RecordConstructorArgs.__init__(self)
+        super().__init__(env)
+        context = env.unwrapped.context
+        self._features, self.observation_space = LocalFeatures(context), _box(context.agents)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self._features.forget()
+        return super().reset(seed=seed, options=options)
+
+    def observation(self, observation: Floats32) -> Any:
+        return self._features(observation[None])[0]
+
+
+class _VectorFeatures(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        context = env.unwrapped.context
+        self._features, self._mode = LocalFeatures(context), env.metadata["autoreset_mode"]
+        self.single_observation_space = _box(context.agents)
+        self.observation_space = batch_space(self.single_observation_space, context.envs)
+        self._latest = np.zeros((context.envs, context.agents, len(NAMES)), np.float32)
+        self._ended = np.zeros(context.envs, bool)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        observations, info = self.env.reset(seed=seed, options=options)
+        for env in np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs))):
+            self._begin(env, observations)
+        return self._latest.copy(), info
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        ended, last = terminated | truncated, observations
+        if self._mode is AutoresetMode.NEXT_STEP:
+            self._features.forget(self._ended)
+        if "final_obs" in info:
+            last = observations.copy()
+            last[ended] = np.stack(info["final_obs"][ended])
+        self._latest, self._ended = self._features(last), ended
+        for env in np.flatnonzero(ended) if "final_obs" in info else ():
+            info["final_obs"][env] = self._latest[env].copy()
+            self._begin(env, observations)
+        return self._latest.copy(), rewards, terminated, truncated, info
+
+    def _begin(self, env: int, observations: Floats32) -> None:
+        one = slice(env, env + 1)
+        self._features.forget(one)
+        self._latest[one], self._ended[one] = self._features(observations[one], one), False
+
+
+class _ParallelFeatures(BaseParallelWrapper):  # type: ignore[misc]
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._features = LocalFeatures(env.unwrapped.context)
+        self.observation_spaces = {agent: _box() for agent in env.possible_agents}
+
+    def observation_space(self, agent: str) -> spaces.Box:
+        return self.observation_spaces[agent]
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self._features.forget()
+        observations, infos = self.env.reset(seed=seed, options=options)
+        return self._encode(observations), infos
+
+    def step(self, actions: Any) -> Any:
+        observations, *rest = self.env.step(actions)
+        return self._encode(observations), *rest
+
+    def _encode(self, observations: dict[str, Floats32]) -> dict[str, Floats32]:
+        return dict(zip(observations, self._features(np.array([list(observations.values())]))[0], strict=True))

@@ -1,0 +1,47 @@
+"""A training recipe: everything but the seed that decides what is learned."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from dcvolt_gym.control.interface import Wiring
+from dcvolt_gym.control.lookup import LEARNED
+from dcvolt_gym.support.errors import InputError, suggest
+from dcvolt_gym.support.paths import shipped
+from dcvolt_gym.support.settings import Positive, Settings, Share, read_toml, validate
+
+FORMAT_VERSION = 1
+Count = Annotated[int, Field(ge=1)]
+
+
+class Recipe(Settings):
+    algorithm: Literal["ppo", "sac", "ppo-lstm", "bptt"]
+    tasks: Annotated[tuple[str, ...], Field(min_length=1)]
+    steps: Count  # control steps, summed over all feeders
+    envs: Count  # feeders for each task
+    rounds: Count = 10  # after each the policy is validated and a checkpoint written
+    validation_episodes: Count = 32
+    wiring: Wiring
+    hidden: tuple[Count, ...]
+    activation: Literal["tanh", "relu"] = "tanh"
+    learning_rate: Positive  # falls in a straight line to `final_rate_share` of this
+    final_rate_share: Share = 0.05
+    reward: Literal["team", "local"] = "team"
+    reward_scale: Positive = 1.0
+    reward_floor: Positive = 1e9  # scaled rewards below minus this grow only logarithmically
+    options: dict[str, Any] = Field(default_factory=dict)  # the algorithm's own keywords
+
+
+def recipe_path(agent: str) -> Path:
+    """A shipped agent's recipe, or a recipe file."""
+    if agent in LEARNED:
+        return shipped("baselines", agent, "recipe.toml")
+    if not Path(agent).suffix:
+        raise InputError(f"There is no agent '{agent}'. {suggest(agent, LEARNED)} Or give a recipe file.")
+    return Path(agent)
+
+
+def load_recipe(path: Path, **changes: Any) -> Recipe:
+    table = read_toml(path, "recipe", FORMAT_VERSION)
+    return validate(Recipe, {**table, **{key: value for key, value in changes.items() if value}}, str(path))

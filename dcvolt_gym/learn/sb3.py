@@ -1,0 +1,85 @@
+"""PPO, recurrent PPO and SAC from Stable-Baselines3, one rollout at a time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
+
+from dcvolt_gym.learn.recipe import Recipe
+from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, as_array, export_layers
+from dcvolt_gym.learn.vec_env import FeederVecEnv
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.support.arrays import Floats32
+from dcvolt_gym.support.errors import InputError
+
+ALGORITHMS: dict[str, tuple[Any, str]] = {
+    "ppo": (PPO, "MlpPolicy"),
+    "ppo-lstm": (RecurrentPPO, "MlpLstmPolicy"),
+    "sac": (SAC, "MlpPolicy"),
+}
+SAC_STEPS_PER_UPDATE = 16
+
+
+class _ShapedReward(VecEnvWrapper):
+    """Scaled, with the rare huge penalties (a bad start, a spike) tamed so that they do not drown the rest."""
+
+    def __init__(self, venv: VecEnv, scale: float, floor: float) -> None:
+        super().__init__(venv)
+        self._scale, self._floor = scale, floor
+
+    def reset(self) -> VecEnvObs:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, dones, infos = self.venv.step_wait()
+        size = -rewards * (self._scale / self._floor)
+        return observations, -self._floor * (np.minimum(size, 1) + np.log(np.maximum(size, 1))), dones, infos
+
+
+class Sb3Trainer(Trainer):
+    def __init__(self, recipe: Recipe, plants: Sequence[Plant], seed: int) -> None:
+        env = FeederVecEnv(plants, recipe.envs, recipe.wiring, recipe.reward)
+        env.staggered = True
+        options = dict(recipe.options)
+        network = {"net_arch": list(recipe.hidden), "activation_fn": ACTIVATIONS[recipe.activation]}
+        network |= options.pop("policy_kwargs", {})
+        algorithm, policy = ALGORITHMS[recipe.algorithm]
+        shaped = _ShapedReward(env, recipe.reward_scale, recipe.reward_floor)
+        try:
+            self.model = algorithm(policy, shaped, policy_kwargs=network, seed=seed, device="cpu", **options)
+        except (TypeError, ValueError, AssertionError) as error:
+            raise InputError(f"{algorithm.__name__} refuses the recipe's [options]: {error}") from error
+        self.model.set_logger(Logger(None, []))
+        self._is_sac, self._feeders = recipe.algorithm == "sac", len(plants) * recipe.envs
+        self.tensors = dict(self.model.policy.named_parameters())
+        if self._is_sac:
+            self.optimizers = [self.model.actor.optimizer, self.model.critic.optimizer]
+            if self.model.ent_coef_optimizer is not None:
+                self.tensors["log_ent_coef"] = self.model.log_ent_coef
+                self.optimizers.append(self.model.ent_coef_optimizer)
+        else:
+            self.optimizers = [self.model.policy.optimizer]
+
+    def update(self, learning_rate: float) -> int:
+        model, before = self.model, self.model.num_timesteps
+        model.lr_schedule = lambda _: learning_rate
+        model.learn(model.n_envs * (SAC_STEPS_PER_UPDATE if self._is_sac else 1), reset_num_timesteps=False)
+        return int((model.num_timesteps - before) // model.n_envs * self._feeders)
+
+    def export(self) -> tuple[dict[str, Any], dict[str, Floats32]]:
+        policy = self.model.policy
+        if self._is_sac:
+            fields, weights = export_layers([*policy.actor.latent_pi, policy.actor.mu])
+            return {**fields, "squash": True}, weights
+        fields, weights = export_layers([*policy.mlp_extractor.policy_net, policy.action_net])
+        if lstm := getattr(policy, "lstm_actor", None):
+            if lstm.num_layers != 1:
+                raise InputError("Only an LSTM of one layer can be exported. Remove n_lstm_layers from the recipe.")
+            fields["lstm"] = True
+            weights["lstm_input"], weights["lstm_hidden"] = as_array(lstm.weight_ih_l0.T), as_array(lstm.weight_hh_l0.T)
+            weights["lstm_bias"] = as_array(lstm.bias_ih_l0 + lstm.bias_hh_l0)
+        return fields, weights

@@ -1,0 +1,152 @@
+"""One training run: learn on `train`, choose on `validation`, checkpoint after each round."""
+
+import json
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from dcvolt_gym.bench.fingerprint import fingerprint
+from dcvolt_gym.control.learned import Description, Learned
+from dcvolt_gym.control.lookup import build_policy
+from dcvolt_gym.control.policy import Policy
+from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.learn.bptt import BpttTrainer
+from dcvolt_gym.learn.recipe import Recipe, load_recipe
+from dcvolt_gym.learn.run_folder import Progress, RunFolder
+from dcvolt_gym.learn.sb3 import Sb3Trainer
+from dcvolt_gym.learn.trainer import Trainer
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.tasks import load_scenario
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.draws import key_for
+from dcvolt_gym.support.reading import read_text
+
+NEGLIGIBLE_COST = 1e-6  # keeps the ratio finite on a task that tuned-droop solves
+
+
+@dataclass(frozen=True)
+class Run:
+    recipe: Recipe
+    recipe_text: str
+    plants: Sequence[Plant]
+    references: Sequence[Policy]  # tuned-droop for each plant
+    seed: int
+    folder: Path
+    command: str
+
+
+def plan_runs(
+    path: Path,
+    tasks: Sequence[str] | None,
+    steps: int | None,
+    seeds: list[int],
+    out: Path,
+    command: str,
+    *,
+    overwrite: bool,
+) -> list[Run]:
+    """A run of the recipe at `path` for each seed. `tasks` and `steps` replace the recipe's own."""
+    recipe, text = load_recipe(path, tasks=tasks, steps=steps), read_text(path, limits.SETTINGS_BYTES)
+    beside = [path.parent / task if task.endswith(".toml") and not tasks else task for task in recipe.tasks]
+    plants = [Plant(load_scenario(task)) for task in beside]
+    references = [build_policy("tuned-droop", plant) for plant in plants]
+    runs = [
+        Run(recipe, text, plants, references, seed, out.absolute() / f"seed{seed}", f"{command} --seed {seed}")
+        for seed in seeds
+    ]
+    for run in runs if overwrite else ():
+        RunFolder(run.folder).clear()
+    return runs
+
+
+@contextmanager
+def watching(runs: Sequence[Run], report: Callable[[int, int], None]) -> Iterator[None]:
+    """Report the progress of runs in other processes, going by their learning curves."""
+    finished = threading.Event()
+
+    def watch() -> None:
+        last_look = False
+        while not last_look:
+            last_look = finished.wait(1.0)
+            done = sum(min(RunFolder(run.folder).steps_done(), run.recipe.steps) for run in runs)
+            report(done, sum(run.recipe.steps for run in runs))
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        watcher.join()
+
+
+def train(run: Run, report: Callable[[int, int], None] | None = None) -> str:
+    """Train, or go on from the folder's checkpoint. Returns a sentence on how it went."""
+    folder, recipe = RunFolder(run.folder), run.recipe
+    tasks = {plant.scenario.name: fingerprint(plant) for plant in run.plants}
+    identity = {"seed": run.seed, "tasks": tasks, "recipe": json.loads(recipe.model_dump_json(exclude={"tasks"}))}
+    if folder.is_finished(identity):
+        return f"{run.folder} is already trained."
+    progress, saved = folder.load_checkpoint(identity)
+    resumed = f" Resumed at {progress.curve[-1][0]:,.0f} steps." if saved else ""
+    torch.set_num_threads(1)  # these networks are too small to gain from more, and seeds can run side by side
+    with threadpool_limits(1):
+        policy = _learn(run, folder, progress, saved, report or (lambda *_: None))
+    folder.finish(progress, policy, run.recipe_text, run.command)
+    return f"{run.folder}: validation cost {progress.best[2]:.3f} times tuned-droop's.{resumed}"
+
+
+def make_trainer(recipe: Recipe, plants: Sequence[Plant], seed: int) -> Trainer:
+    return (BpttTrainer if recipe.algorithm == "bptt" else Sb3Trainer)(recipe, plants, seed)
+
+
+def exported(trainer: Trainer, recipe: Recipe, plants: Sequence[Plant]) -> Learned:
+    fields, weights = trainer.export()
+    buses = plants[0].scenario.inverter_buses if recipe.wiring.track == "central" else None
+    return Learned(Description(wiring=recipe.wiring, activation=recipe.activation, buses=buses, **fields), weights)
+
+
+def _learn(
+    run: Run, folder: RunFolder, progress: Progress, saved: dict[str, Any], report: Callable[[int, int], None]
+) -> Learned:
+    recipe = run.recipe
+    steps, cpu_s = (int(progress.curve[-1][0]), progress.curve[-1][1]) if saved else (0, 0.0)
+    began = time.process_time() - cpu_s
+    # A resumed run goes on with new episodes, not with those that it began with.
+    trainer = make_trainer(recipe, run.plants, key_for(f"{run.seed}/{steps}") % 2**31)
+    best = {name.removeprefix("best/"): array for name, array in saved.items() if name.startswith("best/")}
+    if saved:
+        trainer.restore(saved)
+    references = _validation_costs(run, run.references) + NEGLIGIBLE_COST
+
+    for target in np.linspace(0, recipe.steps, recipe.rounds + 1):
+        if progress.curve and steps >= target:
+            continue
+        while steps < target:
+            report(steps, recipe.steps)
+            steps += trainer.update(recipe.learning_rate * (1 - (1 - recipe.final_rate_share) * steps / recipe.steps))
+        policy = exported(trainer, recipe, run.plants)
+        costs = _validation_costs(run, [policy] * len(run.plants))
+        ratio = float(((costs + NEGLIGIBLE_COST) / references).mean())
+        progress.curve.append([steps, round(time.process_time() - began, 1), round(ratio, 5), *costs.round(9).tolist()])
+        if progress.best is progress.curve[-1]:
+            best = policy.weights
+        folder.save_checkpoint(progress, trainer.state() | {f"best/{name}": array for name, array in best.items()})
+    report(recipe.steps, recipe.steps)
+    return Learned(exported(trainer, recipe, run.plants).description, best)
+
+
+def _validation_costs(run: Run, policies: Sequence[Policy]) -> Any:
+    episodes = run.recipe.validation_episodes
+    pairs = zip(run.plants, policies, strict=True)
+    return np.array(
+        [episode_metrics(plant, policy, "validation", 0, episodes)["cost"].mean() for plant, policy in pairs]
+    )
