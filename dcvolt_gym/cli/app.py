@@ -2,7 +2,7 @@
 
 import typer
 
-from dcvolt_gym.cli import bench, feeder, leaderboard, stability, trace, verify, tune
+from dcvolt_gym.cli import bench, feeder, init, leaderboard, reproduce, run, stability, trace, train, tune, verify
 
 app = typer.Typer(
     help="Voltage control on feeders that serve AI-training data centers.",
@@ -11,10 +11,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(tune.tune)
+for command in (
+    run.run,
+    bench.bench,
+    leaderboard.leaderboard,
+    verify.verify,
+    reproduce.reproduce,
+    train.train,
+    tune.tune,
+    stability.stability,
+    init.init,
+):
+    app.command()(command)
 app.add_typer(trace.app, name="trace")
 app.add_typer(feeder.app, name="feeder")
-app.command()(stability.stability)
-app.command()(bench.bench)
-app.command()(verify.verify)
-app.command()(leaderboard.leaderboard)

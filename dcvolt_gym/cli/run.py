@@ -1,0 +1,85 @@
+"""`dcvolt run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dcvolt_gym.cli.log_options import LogArguments, with_log_options
+from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, tell
+from dcvolt_gym.cli.task_options import ProfileOption, TaskArgument
+from dcvolt_gym.support.errors import InputError
+
+COMPARED = ("none", "droop", "switching", "tuned-droop")
+# Metric, heading, unit and decimals.
+COLUMNS = (
+    ("cost", "Cost", 1e-4, 2),
+    ("violation_rms", "Violation", 1e-4, 2),
+    ("violation_peak", "Peak", 1e-4, 0),
+    ("effort_rms", "Effort", 1e-4, 2),
+    ("out_of_band_share", "Out of band %", 1e-2, 1),
+    ("saturated_share", "Saturated %", 1e-2, 1),
+    ("at_rating_share", "At rating %", 1e-2, 1),
+)
+AC_COLUMNS = (("losses_w", "Losses kW", 1e3, 0), ("collapsed", "Collapsed %", 1e-2, 0))
+
+
+@with_log_options
+def run(
+    task: TaskArgument,
+    policy: Annotated[
+        list[str] | None,
+        typer.Option(
+            help=f"A name, file.py:Class, module:Class or a folder; repeatable. [default: {', '.join(COMPARED)}]"
+        ),
+    ] = None,
+    trace: Annotated[list[Path] | None, typer.Option(help="A power log to play: one, or one for each site.")] = None,
+    profile: ProfileOption = None,
+    seed: Annotated[int, typer.Option(min=0, help="Picks other episodes of the split.")] = 0,
+    episodes: Annotated[int, typer.Option(min=1, help="Figures are means over them.")] = 1,
+    split: Annotated[str, typer.Option(help="train, validation or test.")] = "test",
+    physics: Annotated[str | None, typer.Option(help="linear or ac, in place of the task's.")] = None,
+    duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="In place of the task's.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Draw the first episode (.png, .svg, .pdf).")
+    ] = None,
+    as_json: JsonFlag = False,
+    *,
+    log: LogArguments,
+) -> None:
+    """Play policies on one task. With several, --json prints a list."""
+    from dcvolt_gym.bench.playing import play_named
+    from dcvolt_gym.loads.logs import read_trace
+    from dcvolt_gym.sim.episode import check_split
+    from dcvolt_gym.sim.plant import Plant
+    from dcvolt_gym.sim.tasks import load_scenario
+
+    check_split(split)
+    if log and not trace:
+        raise InputError("The options for reading a log need a log. Give it with --trace.")
+    traces = [read_trace(path, **log) for path in trace] if trace else None
+    plant = Plant(load_scenario(task, profile=profile, trace=traces, physics=physics, duration_s=duration))
+    scenario = plant.scenario
+    plays = {name: play_named(plant, name, split, seed, episodes, keep=bool(plot)) for name in policy or COMPARED}
+
+    title = f"{scenario.name}, {'recorded' if any(site.trace for site in scenario.sites) else 'generated'} load"
+    if plot:
+        from dcvolt_gym.bench.episode_plot import episode_figure
+        from dcvolt_gym.bench.figures import save_figure
+
+        save_figure(episode_figure(title, {name: shown for name, (_, shown) in plays.items() if shown}), plot)
+        tell(f"Wrote {plot}")
+    if as_json:
+        facts = {"task": scenario.name, "split": split, "seed": seed, "episodes": episodes}
+        rows = [{**facts, "policy": name, **means} for name, (means, _) in plays.items()]
+        print_json(rows[0] if len(rows) == 1 else rows)
+        return
+    columns = COLUMNS + (AC_COLUMNS if scenario.physics == "ac" else ())
+    print_table(
+        f"{title}: mean of {episodes} {split} episode(s). Cost, violation, peak and effort are in 1e-4 p.u.",
+        ["Policy", *(heading for _, heading, _, _ in columns)],
+        [
+            [name, *(f"{means[key] / unit:.{places}f}" for key, _, unit, places in columns)]
+            for name, (means, _) in plays.items()
+        ],
+    )
