@@ -11,6 +11,7 @@ from unittest import mock
 
 import pytest
 
+from dcvolt_gym import Scenario, load_scenario
 from dcvolt_gym.cli import main, output
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -50,3 +51,19 @@ def shared(*parts):
     if not path.exists():
         pytest.skip(f"needs ../shared/{'/'.join(parts)}, which is not part of the repository")
     return path
+
+
+PAPER_TASKS = ("SingleDC", "TwoDC", "Smoothing")
+CHALLENGE_TASKS = ("Overswing", "Campus", "Solar", "Churn", "Sensors", "AC")
+TASKS = PAPER_TASKS + CHALLENGE_TASKS
+
+
+def changed(task, **tables):
+    """A task with some of its fields, or some keys of its tables, replaced. `site` changes every site."""
+    scenario = load_scenario(task)
+    fields = dict(scenario)
+    site = tables.pop("site", {})
+    fields["sites"] = [dict(each) | site for each in scenario.sites]
+    for name, value in tables.items():
+        fields[name] = dict(fields[name] or {}) | value if isinstance(value, dict) else value
+    return Scenario(**fields | {"name": "changed"})
