@@ -30,6 +30,12 @@ def differences(stored: Outcome, replayed: Outcome) -> list[str]:
     return found
 
 
+def largest_gap(stored: Outcome, replayed: Outcome) -> float:
+    """In any episode's cost, as a share of it."""
+    then, now = (np.array([run["cost"] for run in outcome.runs]) for outcome in (stored, replayed))
+    return float((np.abs(then - now) / np.maximum(now, FLOOR)).max())
+
+
 def _compare(metric: str, stored: list[float], replayed: list[float]) -> list[str]:
     then, now = float(np.mean(stored)), float(np.mean(replayed))
     if abs(then - now) > MEAN_TOLERANCE * now + FLOOR:

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from dcvolt_gym.bench.suites import task_order
+from dcvolt_gym.bench.suites import RANKED, suite_of, task_order
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
@@ -108,7 +108,7 @@ class Entry(Settings):
     def _check(self) -> Self:
         for name, task in self.tasks.items():
             runs = task.outcome.runs
-            if runs and len(runs) != max(len(self.training_seeds), 1):
+            if runs and suite_of(name) == RANKED and len(runs) != max(len(self.training_seeds), 1):
                 raise ValueError(f"{name} needs one run for each training seed, and has {len(runs)}.")
             if any(len(figures) != self.episodes for run in runs for figures in run.values()):
                 raise ValueError(f"{name} needs {self.episodes} figures for each metric, one for each episode.")

@@ -55,6 +55,8 @@ class Workforce:
         check_choice(self.jobs, self.scheduler)
 
     def play(self, trials: Sequence[Trial]) -> Iterator[tuple[Trial, Outcome]]:
+        if not trials:
+            return
         if self.jobs != 1 and not self.scheduler:
             _compile_kernels({trial.contender.name for trial in trials})
         self.progress(0, len(trials))

@@ -19,6 +19,7 @@ class TaskFigures(TypedDict):
     status: str
     reason: str | None
     episodes: NotRequired[int]
+    runs: NotRequired[int]  # training seeds played
     violation_rms: NotRequired[Estimate]
     violation_peak: NotRequired[Estimate]
     effort_rms: NotRequired[Estimate]
@@ -121,6 +122,7 @@ def _figures(outcome: Outcome) -> TaskFigures:
     figures: Any = {"status": outcome.status, "reason": outcome.reason}
     if runs := outcome.runs:
         figures["episodes"] = episodes = len(runs[0]["cost"])
+        figures["runs"] = len(runs)
         for metric in MAIN_METRICS:
             figures[metric] = estimate(resampled_means(np.array([run[metric] for run in runs])), episodes)
         figures["unranked_means"] = {

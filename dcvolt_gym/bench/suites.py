@@ -2,6 +2,7 @@
 
 import functools
 import tomllib
+from typing import Any
 
 from dcvolt_gym.support.paths import shipped
 
@@ -9,10 +10,14 @@ RANKED, PAPER, RECORDED, OTHER = "challenge", "paper", "recorded", "other"
 DEFAULT_SUITES = (RANKED, PAPER)
 
 
-@functools.cache
 def suites() -> dict[str, list[str]]:
-    table = tomllib.loads(shipped("benchmarks", "suites.toml").read_text(encoding="utf-8"))
-    return {name: suite["tasks"] for name, suite in table.items() if name != "version"}
+    return {name: suite["tasks"] for name, suite in _definitions().items()}
+
+
+def runs_on(task: str, training_seeds: int) -> int:
+    """How many times a policy plays `task`: once for each training seed, up to its suite's limit."""
+    limit: int = _definitions().get(suite_of(task), {}).get("training_seeds", training_seeds)
+    return max(min(training_seeds, limit), 1)
 
 
 def suite_of(task: str) -> str:
@@ -30,3 +35,9 @@ def task_order(task: str) -> tuple[int, int, str]:
 
 def short_name(task: str) -> str:
     return task.replace("-v0", "", 1)
+
+
+@functools.cache
+def _definitions() -> dict[str, dict[str, Any]]:
+    table = tomllib.loads(shipped("benchmarks", "suites.toml").read_text(encoding="utf-8"))
+    return {name: suite for name, suite in table.items() if name != "version"}

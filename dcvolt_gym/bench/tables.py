@@ -24,14 +24,15 @@ class Table(NamedTuple):
     text_columns: int
 
 
-def ranking_table(board: Board, *, with_difference: bool = True) -> Table:
+def ranking_table(board: Board, *, narrow: bool = False) -> Table:
     tasks = [name for name, facts in board["tasks"].items() if facts["suite"] == RANKED]
-    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * with_difference]
+    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * (not narrow)]
     rows = []
     for row in board["entries"]:
         cells = [str(row["rank"] or "-"), row["policy"], row["track"] or "-"]
-        cells.append(_with_interval(row["score"], ".1f") if row["status"] == "complete" else row["status"])
-        cells += [_with_interval(row["score_difference"], "+.1f")] * with_difference
+        form = ".0f" if narrow and row["score"] and row["score"]["mean"] < -10 else ".1f"
+        cells.append(_with_interval(row["score"], form) if row["status"] == "complete" else row["status"])
+        cells += [_with_interval(row["score_difference"], "+.1f")] * (not narrow)
         rows.append(cells + [_cost(row["tasks"].get(task)) for task in tasks])
     title = "Ranking: score (droop 0, bound 100), and each task's mean cost in 1e-4 p.u."
     return Table(title, header + [short_name(task) for task in tasks], rows, 3)

@@ -17,7 +17,7 @@ from dcvolt_gym.bench.contenders import Contender
 from dcvolt_gym.bench.excerpt import make_excerpt
 from dcvolt_gym.bench.locality import find_mixing
 from dcvolt_gym.bench.results import MAIN_METRICS, Outcome, Track
-from dcvolt_gym.bench.suites import PAPER, suite_of
+from dcvolt_gym.bench.suites import PAPER, runs_on, suite_of
 from dcvolt_gym.control.policy import Context, NotApplicable, Policy, Privileged
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.plant import Plant
@@ -60,7 +60,7 @@ def run_trial(trial: Trial) -> Outcome:
 def _play(trial: Trial) -> Outcome:
     plant, runs, excerpt = Plant(trial.scenario), [], None
     tracks: list[Track | None] = []
-    for run in range(max(len(trial.contender.training_seeds), 1)):
+    for run in range(runs_on(trial.scenario.name, len(trial.contender.training_seeds))):
         with _fresh(trial, plant, run, 0) as policy:
             tap = (_PrivilegedTap if isinstance(policy, Privileged) else _Tap)(policy)
             metrics = episode_metrics(plant, tap, trial.split, trial.seed, trial.episodes)
@@ -91,7 +91,7 @@ def _track(trial: Trial, plant: Plant, run: int, tap: "_Tap", claim: str | None)
         return "privileged"
     if claim == "central":
         return "central"
-    if trial.contender.shipped and suite_of(trial.scenario.name) == PAPER:  # slow, and the other tasks check them
+    if trial.contender.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
         return None
     mixing = find_mixing(partial(_fresh, trial, plant, run), plant, np.stack(tap.observations))
     if mixing and claim == "local":

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from dcvolt_gym.bench.agreement import differences
+from dcvolt_gym.bench.agreement import differences, largest_gap
 from dcvolt_gym.bench.contenders import SHIPPED, Contender, contender
 from dcvolt_gym.bench.results import Entry
 from dcvolt_gym.bench.runner import Episodes, Workforce, run_benchmark
@@ -95,8 +95,13 @@ def replay(entry: Entry, policy: Contender, tasks: Sequence[BenchTask], workforc
             faults.insert(0, f"the task is another version: {then.fingerprint} in the file, {now.fingerprint} here")
         if [source.sha256 for source in then.recordings] != [source.sha256 for source in now.recordings]:
             faults.insert(0, "its recording has another checksum")
-        verdict = "differs" if faults else "identical" if then.outcome.runs == now.outcome.runs else "within tolerance"
-        findings.append(Finding(task.name, verdict, "; ".join(faults) or now.outcome.reason or ""))
+        if faults:
+            findings.append(Finding(task.name, "differs", "; ".join(faults)))
+        elif then.outcome.runs == now.outcome.runs:
+            findings.append(Finding(task.name, "identical", now.outcome.reason or ""))
+        else:
+            gap = 100 * largest_gap(then.outcome, now.outcome)
+            findings.append(Finding(task.name, "within tolerance", f"an episode's cost is up to {gap:.2g}% away"))
     return findings
 
 

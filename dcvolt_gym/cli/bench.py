@@ -1,7 +1,11 @@
 """`dcvolt bench`."""
 
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -10,6 +14,9 @@ from dcvolt_gym.cli.log_options import LogArguments, with_log_options
 from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_json, print_table, progress_bar, tell
 from dcvolt_gym.cli.work_options import Jobs, Scheduler
 from dcvolt_gym.support.errors import InputError
+
+if TYPE_CHECKING:
+    from dcvolt_gym.bench.runner import Workforce
 
 Traces = Annotated[
     Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
@@ -49,14 +56,13 @@ def bench(
     """Play policies on the same episodes, and rank them. An interrupted run resumes."""
     from dcvolt_gym.bench.evaluation import benchmark
     from dcvolt_gym.bench.leaderboard import PAGE
-    from dcvolt_gym.bench.runner import Episodes, Workforce
+    from dcvolt_gym.bench.runner import Episodes
     from dcvolt_gym.bench.selection import select_tasks
     from dcvolt_gym.bench.tables import UNITS, task_table
 
     policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
     tasks = select_tasks(suite or (), task or (), traces, trace or (), log)
-    with progress_bar("Playing") as progress:
-        workforce = Workforce(jobs, scheduler, progress)
+    with playing(jobs, scheduler) as workforce:
         board = benchmark(policies, tasks, chosen, workforce, out, overwrite=overwrite, recompute_bound=recompute_bound)
     if as_json:
         print_json(board)
@@ -66,6 +72,20 @@ def bench(
             print_table(*task_table(board, played))
         print_ranking(board)
     (tell if as_json else print)(f"The page is {out / PAGE}, beside the result files.")
+
+
+@contextmanager
+def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workforce"]:
+    """Shows a progress bar once work starts, and keeps even a policy's compiled code off standard output."""
+    from dcvolt_gym.bench.runner import Workforce
+
+    with ExitStack() as stack:
+        standard_output = os.dup(1)
+        stack.callback(os.close, standard_output)
+        stack.callback(os.dup2, standard_output, 1)
+        os.dup2(2, 1)
+        bar = functools.cache(lambda: stack.enter_context(progress_bar("Playing")))
+        yield Workforce(jobs, scheduler, lambda done, total: bar()(done, total))
 
 
 def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:

@@ -43,7 +43,7 @@ def print_ranking(board: "Board") -> None:
     from dcvolt_gym.bench.tables import ranking_table, unranked_notes
 
     if any(facts["suite"] == RANKED for facts in board["tasks"].values()):
-        print_table(*ranking_table(board, with_difference=False))
+        print_table(*ranking_table(board, narrow=True))
     for note in unranked_notes(board):
         print(note)
     for track in ("local", "central"):

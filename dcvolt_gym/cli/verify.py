@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from dcvolt_gym.cli.bench import Logs, Traces
+from dcvolt_gym.cli.bench import Logs, Traces, playing
 from dcvolt_gym.cli.log_options import LogArguments, with_log_options
-from dcvolt_gym.cli.output import JsonFlag, print_json, progress_bar
+from dcvolt_gym.cli.output import JsonFlag, print_json
 from dcvolt_gym.cli.work_options import Jobs, Scheduler
 from dcvolt_gym.support.errors import InputError
 
@@ -30,7 +30,6 @@ def verify(
 ) -> None:
     """Play a result again and say what differs. The exit status is 1 if anything does."""
     from dcvolt_gym.bench.results import read_entry
-    from dcvolt_gym.bench.runner import Workforce
     from dcvolt_gym.bench.verification import carry_over, policy_for, replay, tasks_for
 
     if seed is not None and not fresh:
@@ -38,11 +37,10 @@ def verify(
     if result.is_dir():
         raise InputError(f"{result} is a folder. Give one of its result files, such as {result / 'droop.json'}.")
     entry = read_entry(result)
-    contender = policy_for(entry, policy)
-    tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log)
     seed = secrets.randbits(48) if fresh and seed is None else seed
-    with progress_bar("Playing") as progress:
-        workforce = Workforce(jobs, scheduler, progress)
+    with playing(jobs, scheduler) as workforce:
+        contender = policy_for(entry, policy)
+        tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log)
         carried = [] if seed is None else carry_over(entry, contender, tasks, seed, workforce)
         replayed = replay(entry, contender, tasks, workforce) + unchecked
     faults = sum(finding.is_fault for finding in replayed + carried)

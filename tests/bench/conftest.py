@@ -8,7 +8,7 @@ from dcvolt_gym.control import tuning
 
 @pytest.fixture
 def desk(tmp_path, monkeypatch):
-    """A working folder with short.toml and mine.py, and no search for tuned-droop, which would take most of the time."""
+    """A working folder with short.toml and mine.py, and no search for tuned-droop, which is slow."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tuning, "search", lambda *_, **__: tuning.Tuning(1.0, 0.05, 0.0))
     monkeypatch.setattr(sys, "path", list(sys.path))

@@ -12,7 +12,9 @@ from dcvolt_gym.bench import runner
 from dcvolt_gym.bench.fingerprint import fingerprint
 from dcvolt_gym.bench.results import read_entry
 from dcvolt_gym.bench.selection import select_tasks
+from dcvolt_gym.bench.suites import runs_on
 from dcvolt_gym.control.droop import Droop
+from dcvolt_gym.control.learned import Description, Learned
 from dcvolt_gym.control.rollout import episode_metrics, record
 from dcvolt_gym.sim.plant import Plant
 
@@ -61,6 +63,7 @@ def test_the_default_suites():
     names = [task.name for task in select_tasks()]
     assert names[:6] == CHALLENGE
     profiles = [task.scenario.sites[0].profile[0].name for task in select_tasks(["paper"])]
+    assert [runs_on(name, 3) for name in (*names, "mine.toml")] == [3] * 6 + [1] * 6 + [3]
     assert (len(names), profiles[:4]) == (12, ["h200", "a100", "l40s", "h100"])
 
 
@@ -84,6 +87,21 @@ def test_python_takes_classes_and_instances_and_writes_nothing(desk):
     assert set(board) == {*policies, "droop", "tuned-droop", "bound"}
     assert cost(board["class"]) == cost(board["droop"]) != cost(board["instance"])
     assert (contents(desk), random.getstate()) == (before, state)
+
+
+def test_each_training_seed_of_a_folder_is_played(desk):
+    def train(seed, gain):
+        weights = {"weight_0": np.float32([[-gain], [0], [0], [0], [0]]), "bias_0": np.float32([0])}
+        Learned(Description(wiring={}, layers=1, activation="tanh"), weights).save(desk / f"ppo/seed{seed}")
+
+    train(0, 0.5)
+    train(1, 0.1)
+    board = by_policy(dcvolt(*MINE, "--policy", "./ppo", "--json").json)
+    assert (board["trained/ppo"]["training_seeds"], board["trained/ppo"]["track"]) == (2, "local")
+    first, second = read_entry(desk / "results/trained-ppo.json").tasks["short.toml"].outcome.runs
+    assert np.mean(first["cost"]) == pytest.approx(cost(board["mine.py:Mine"]), rel=1e-4) != np.mean(second["cost"])
+    train(1, 0.2)
+    assert "other source or weights" in dcvolt(*BENCH, "--policy", "./ppo").err
 
 
 def test_a_faulty_policy_fails_alone(desk):

@@ -54,10 +54,11 @@ function columnsFor(task) {
     title: "Policy", kind: "name", ascending: true, value: (entry) => entry.policy.toLowerCase(),
     cell: (entry) => [dot(entry), make("span", { title: entry.policy }, label(entry, task))],
   };
+  const seeds = (entry) => (task ? figuresOf(entry, task).runs : entry.training_seeds);
   const track = {
     title: "Track", kind: "text", ascending: true, value: (entry) => entry.track ?? undefined,
     cell: (entry) => [entry.track ?? "\u2013",
-      entry.training_seeds > 1 ? make("small", {}, `${entry.training_seeds} seeds`) : null],
+      seeds(entry) > 1 ? make("small", {}, `${seeds(entry)} seeds`) : null],
   };
   const cost = (title, name, interval) => estimateColumn(title, (entry) => figuresOf(entry, name).cost,
     { scale: 1e4, digits: 2, interval, or: (entry) => status(figuresOf(entry, name).status) });
@@ -108,10 +109,14 @@ function drawNotes(task, entries) {
     : "The score is the mean over the challenge tasks. Each task's column is its mean cost in 1e-4 p.u.")
     + " Small figures are 95% intervals. A difference is paired by episode, and coloured when its interval is clear of 0.";
   const notes = entries.flatMap((entry) => {
-    const isShown = task ? entry.status !== "complete" : entry.reason;
-    const reason = (task && figuresOf(entry, task).reason) || (isShown && `no rank: ${entry.reason}`);
-    return reason ? [`${entry.policy}: ${reason}`] : [];
+    const here = task && figuresOf(entry, task).reason;
+    if (here) return [`${entry.policy}: ${here}`];
+    const isShown = entry.status !== "complete" || (!task && entry.reason && entry.track !== "privileged");
+    return isShown ? [`No rank for ${entry.policy}: ${entry.reason}`] : [];
   });
+  if (entries.some((entry) => entry.track === "privileged")) {
+    notes.push("A privileged reference is told more than any inverter could know, so it has no rank.");
+  }
   for (const name of task ? [task] : challenge) {
     const facts = board.tasks[name];
     if (facts.bound_is_estimate) notes.push(`The bound on ${shortName(name)} is an estimate, since AC flow is not convex.`);
