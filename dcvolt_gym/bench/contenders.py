@@ -12,7 +12,7 @@ from typing import Any
 
 from dcvolt_gym.bench.results import LONGEST_NAME, file_name, one_line
 from dcvolt_gym.control import lookup
-from dcvolt_gym.control.learned import WEIGHTS, load_learned
+from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, load_learned
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.tuning import STORED
 from dcvolt_gym.sim.plant import Plant
@@ -58,7 +58,7 @@ class Contender:
 
 
 def default_policies() -> list[str]:
-    trained = [name for name in lookup.LEARNED if any(shipped("baselines", name).glob(f"*/{lookup.DESCRIPTION}"))]
+    trained = [name for name in lookup.LEARNED if any(shipped("baselines", name).glob(f"*/{DESCRIPTION}"))]
     return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
 
 
@@ -82,11 +82,8 @@ def contender(policy: Any, name: str | None = None) -> Contender:
         if name not in (None, policy):
             raise InputError(f"{policy} is shipped, and keeps its name. Give --name only to your own policies.")
         return _shipped(policy)
-    try:
-        with contextlib.redirect_stdout(sys.stderr):
-            found = _named(policy, name) if isinstance(policy, str | Path) else _given(policy, name)
-    except SystemExit as stop:
-        raise InputError(f"Importing {policy} called sys.exit. Put that under `if __name__ == '__main__':`.") from stop
+    with contextlib.redirect_stdout(sys.stderr):
+        found = _named(policy, name) if isinstance(policy, str | Path) else _given(policy, name)
     if file_name(found.name).lower() in map(file_name, SHIPPED):
         raise InputError(f"'{found.name}' is the name of a shipped policy. Give yours another, with --name.")
     if not found.name.strip() or len(found.name) > LONGEST_NAME or found.name != one_line(found.name):
@@ -108,7 +105,7 @@ def _trained(name: str, source: str, argument: str) -> Contender:
     runs = lookup.trained_runs(source)
     for run in runs:
         load_learned(run)  # a damaged folder is bad input, not a failed entry
-    digest = _digest((run / part).read_bytes() for run in runs for part in (lookup.DESCRIPTION, WEIGHTS))
+    digest = _digest((run / part).read_bytes() for run in runs for part in (DESCRIPTION, WEIGHTS))
     return Contender(name, source, argument, digest, tuple(run.name for run in runs))
 
 

@@ -6,7 +6,7 @@ from contextlib import redirect_stdout
 import numpy as np
 
 from dcvolt_gym.bench.chance import seeded_globals
-from dcvolt_gym.bench.trial import _reason as failure_reason
+from dcvolt_gym.bench.trial import failure_reason
 from dcvolt_gym.control.lookup import build_policy, trained_runs
 from dcvolt_gym.control.rollout import Trajectory, episode_metrics, record
 from dcvolt_gym.sim.plant import Plant
@@ -27,6 +27,6 @@ def play_named(
                     runs.append(episode_metrics(plant, policy, split, seed, episodes))
                     if keep and run == 0:
                         trajectory = record(plant, policy, split, seed)
-                except Exception as error:
+                except (Exception, SystemExit) as error:
                     raise InputError(f"{name} cannot play {plant.scenario.name}: {failure_reason(error)}") from error
     return {metric: float(np.mean([each[metric] for each in runs])) for metric in runs[0]}, trajectory

@@ -3,14 +3,11 @@
 import csv
 import io
 import re
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from dcvolt_gym.bench.intervals import Estimate
-from dcvolt_gym.bench.pooling import pool
-from dcvolt_gym.bench.results import MAIN_METRICS, PUBLISHED, read_entries
-from dcvolt_gym.bench.standings import Board, Standing, TaskFigures, standings
+from dcvolt_gym.bench.results import MAIN_METRICS
+from dcvolt_gym.bench.standings import Board, Standing, TaskFigures
 from dcvolt_gym.bench.suites import RANKED, short_name
 
 UNITS = "Violation RMS, effort and cost are in 1e-4 p.u., and the violation's peak in 1e-2 p.u."
@@ -53,19 +50,14 @@ def task_table(board: Board, task: str) -> Table:
     return Table(f"{short_name(task)} ({board['tasks'][task]['suite']})", header, rows, 1)
 
 
-def ranking_markdown(paths: Sequence[Path] = (PUBLISHED,)) -> str:
-    """The ranking of result files, or of folders of them, as one Markdown table."""
-    return _markdown(ranking_table(standings(pool(read_entries(paths)))))
-
-
 def board_markdown(board: Board) -> str:
     ranking = ranking_table(board)
     parts = ["# Leaderboard", f"Seed {board['seed']} of the {board['split']} split. {UNITS}", ranking.title]
-    parts.append(_markdown(ranking))
+    parts.append(as_markdown(ranking))
     parts.append("\n".join(f"- {_escaped(note)}" for note in unranked_notes(board)))
     for task, facts in board["tasks"].items():
         table = task_table(board, task)
-        parts += [f"## {_escaped(table.title)}", _markdown(table)]
+        parts += [f"## {_escaped(table.title)}", as_markdown(table)]
         parts += [_escaped("{file}: {origin}. SHA-256 {sha256}".format(**source)) for source in facts["recordings"]]
     return "\n\n".join(filter(None, parts)) + "\n"
 
@@ -108,7 +100,7 @@ def _cost(figures: TaskFigures | None) -> str:
     return f"{figures['cost']['mean'] * 1e4:.2f}" if figures["status"] == "ok" else figures["status"]
 
 
-def _markdown(table: Table) -> str:
+def as_markdown(table: Table) -> str:
     count = table.text_columns
     rule = [":--"] * count + ["--:"] * (len(table.header) - count)
     header = [name if name.endswith("[95%]") and not name.startswith("vs") else _escaped(name) for name in table.header]

@@ -54,7 +54,7 @@ def run_trial(trial: Trial) -> Outcome:
         except NotApplicable as error:
             return Outcome(status="n/a", reason=str(error)[:LONGEST_REASON])
         except (Exception, SystemExit) as error:
-            return Outcome(status="failed", reason=_reason(error))
+            return Outcome(status="failed", reason=failure_reason(error))
 
 
 def _play(trial: Trial) -> Outcome:
@@ -135,7 +135,7 @@ def _rounded(figures: Floats, metric: str) -> list[float]:
     return [float(f"{figure:.{digits}g}") for figure in figures.tolist()]
 
 
-def _reason(error: BaseException) -> str:
+def failure_reason(error: BaseException) -> str:
     """The message, and the line of the user's code that it came from, with no folder of this machine."""
     reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)

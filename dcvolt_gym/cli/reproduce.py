@@ -12,8 +12,8 @@ UNITS = {"violation_rms": 1e-4, "violation_peak": 1e-2, "effort_rms": 1e-4}
 
 
 def reproduce(
-    traces: Annotated[Path | None, typer.Option(help="The recordings' folder. [default: the cache]")] = None,
-    out: Annotated[Path | None, typer.Option(help="For the figures. [default: figures; none with --json]")] = None,
+    traces: Annotated[Path | None, typer.Option(help="The recordings' folder. Default: the cache.")] = None,
+    out: Annotated[Path | None, typer.Option(help="For the figures. Default: figures; none with --json.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Set our figures beside the paper's, on its recordings, and draw its result figures."""

@@ -30,7 +30,7 @@ def run(
     policy: Annotated[
         list[str] | None,
         typer.Option(
-            help=f"A name, file.py:Class, module:Class or a folder; repeatable. [default: {', '.join(COMPARED)}]"
+            help=f"A name, file.py:Class, module:Class or a folder; repeatable. Default: {', '.join(COMPARED)}."
         ),
     ] = None,
     trace: Annotated[list[Path] | None, typer.Option(help="A power log to play: one, or one for each site.")] = None,

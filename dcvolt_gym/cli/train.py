@@ -8,19 +8,20 @@ from typing import Annotated
 import typer
 
 from dcvolt_gym.cli.output import OverwriteFlag, progress_bar, tell
+from dcvolt_gym.cli.work_options import Jobs, Scheduler
 from dcvolt_gym.support.errors import InputError
 
 
 def train(
     agent: Annotated[str, typer.Argument(help="ppo, sac, ppo-lstm, ppo-central, bptt, or a recipe file.")],
     task: Annotated[
-        list[str] | None, typer.Option(help="A task or scenario file; repeat for several. [default: the recipe's]")
+        list[str] | None, typer.Option(help="A task or scenario file; repeat for several. Default: the recipe's.")
     ] = None,
-    seed: Annotated[list[int] | None, typer.Option(min=0, help="Repeat for several runs. [default: 0]")] = None,
-    steps: Annotated[int | None, typer.Option(min=1, help="Control steps in all. [default: the recipe's]")] = None,
-    out: Annotated[Path | None, typer.Option(help="Gets a folder for each seed. [default: runs/AGENT]")] = None,
-    jobs: Annotated[int | None, typer.Option(min=1, help="Seeds trained at once. [default: the cores]")] = None,
-    scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address; needs a shared disk.")] = None,
+    seed: Annotated[list[int] | None, typer.Option(min=0, help="Repeat for several runs. Default: 0.")] = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Control steps in all. Default: the recipe's.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Gets a folder for each seed. Default: runs/AGENT.")] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
     overwrite: OverwriteFlag = False,
 ) -> None:
     """Train an agent. The same command resumes an interrupted run."""

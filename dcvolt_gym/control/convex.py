@@ -35,7 +35,7 @@ class Problem(NamedTuple):
 def solve(problem: Problem) -> Floats:
     """The optimal `q`. The path midway between `lowest` and `highest` must keep strictly within `rate`."""
     free = (problem.highest - problem.lowest > PINNED).astype(np.float64)
-    q = (problem.lowest + problem.highest) / 2
+    q: Floats = (problem.lowest + problem.highest) / 2
     slack = _slacks(problem, q, free)
     cost, gradient, outside = _objective(problem, q)
     barrier = (cost + 1e-6) / slack.size
@@ -69,7 +69,7 @@ def solve(problem: Problem) -> Floats:
 
 def _slacks(problem: Problem, q: Floats, free: Floats) -> Floats:
     """Room to each limit, `(4, steps + 1, agents)`. Limits that do not apply get a slack that never changes."""
-    slack = np.ones((4, *q.shape))
+    slack: Floats = np.ones((4, *q.shape))
     slack[0], slack[1] = np.where(free, q - problem.lowest, 1.0), np.where(free, problem.highest - q, 1.0)
     change = np.diff(q, axis=0)
     slack[2, 1:], slack[3, 1:] = problem.rate + change, problem.rate - change

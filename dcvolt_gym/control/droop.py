@@ -60,4 +60,5 @@ class VoltVar:
         if self._set_point is None:
             self._set_point = q
         target = self._set_point + np.interp(1 + deviation(observation), self.VOLTAGES, self.SHARES_OF_RATING)
-        return np.clip((target - q) * self._per_share, -1.0, 1.0)
+        actions: Floats = np.clip((target - q) * self._per_share, -1.0, 1.0)
+        return actions

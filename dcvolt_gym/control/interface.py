@@ -55,7 +55,7 @@ class Interface:
         return (self._features(observation, envs) if self._features else observation).reshape(-1, self.inputs)
 
     def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
-        """Actions `(envs, agents)`, for the simulator to clip, from the outputs `(slots, outputs)` that answer `observation`."""
+        """Unclipped actions `(envs, agents)` from the outputs `(slots, outputs)` that answer `observation`."""
         droop = droop_action(deviation(observation), self.gain, self.deadband, self._step_limit)
         droop += self.scale * np.minimum(np.maximum(outputs, -1), 1).reshape(droop.shape)
         return droop

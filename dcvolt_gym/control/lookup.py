@@ -10,6 +10,7 @@ from typing import Any
 
 from dcvolt_gym.control.droop import Droop, NoControl, VoltVar
 from dcvolt_gym.control.ideal_switching import IdealSwitching
+from dcvolt_gym.control.learned import DESCRIPTION, load_learned
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.switching import Switching
 from dcvolt_gym.control.tuning import tuning_for
@@ -21,7 +22,6 @@ from dcvolt_gym.support.paths import shipped
 REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
 PRIVILEGED = ("ideal-switching", "bound")
 LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt")
-DESCRIPTION = "policy.json"  # marks a folder that training wrote
 
 _SIMPLE: dict[str, Callable[[], Policy]] = {
     "none": NoControl,
@@ -56,8 +56,6 @@ def build_policy(name: str, plant: Plant | None, run: int = 0) -> Policy:
 
         return Bound()
     if runs := trained_runs(name):
-        from dcvolt_gym.control.learned import load_learned
-
         return load_learned(runs[run])
     return instantiate(users_class(name), name)
 
@@ -87,6 +85,8 @@ def users_class(name: str) -> Any:
         raise InputError(f"There is no file {source}. Check the path in '{name}'.")
     try:
         module = _import_file(Path(source).resolve()) if source.endswith(".py") else _import_module(source)
+    except SystemExit as stop:
+        raise InputError(f"Importing {source} called sys.exit. Put that under `if __name__ == '__main__':`.") from stop
     except Exception as error:
         raise InputError(f"Importing {source} failed with {type(error).__name__}: {error}") from error
     if not hasattr(module, attribute):

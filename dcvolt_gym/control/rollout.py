@@ -27,7 +27,7 @@ class Trajectory:
 def play(
     simulator: Simulator, policy: Policy, seed: int, first: int = 0, watch: Callable[[], None] | None = None
 ) -> None:
-    """Play episodes `first`, `first + 1`, ... of `seed` to their end. `watch` is called at the start and after each step."""
+    """Play episodes `first`, `first + 1`, ... of `seed`. `watch` is called at the start and after each step."""
     observations = simulator.start_all(seed, first)
     policy.reset(context_for(simulator.plant, simulator.envs))
     if isinstance(policy, Privileged):

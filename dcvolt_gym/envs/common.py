@@ -58,7 +58,7 @@ class SimulatorView:
         return {name: float(values[0]) for name, values in self._simulator.metrics().items()}
 
 
-def observation_box(plant: Plant, *leading: int) -> spaces.Box:
+def observation_box(plant: Plant, *leading: int) -> Any:
     q_bound = 1.0 if np.isfinite(plant.ratings).all() else Q_BOUND
     high = np.tile(np.array([*[VOLTAGE_BOUND] * 3, q_bound, 1.0], np.float32), (*leading, 1))
     return spaces.Box(-high, high, dtype=np.float32)

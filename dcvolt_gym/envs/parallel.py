@@ -42,7 +42,9 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         self._local_reward = LocalReward(self._simulator) if wants_local(reward) else None
         self.possible_agents = [f"inverter_{bus}" for bus in plant.scenario.inverter_buses]
         self.agents: list[str] = []
-        self.observation_spaces = {agent: observation_box(plant) for agent in self.possible_agents}
+        self.observation_spaces: dict[str, spaces.Box] = {
+            agent: observation_box(plant) for agent in self.possible_agents
+        }
         self.action_spaces = {agent: action_box(1) for agent in self.possible_agents}
         rows = observation_box(plant, plant.agents).high.ravel()
         high = np.concatenate([rows, np.full(len(plant.feeder), VOLTAGE_BOUND, np.float32)])

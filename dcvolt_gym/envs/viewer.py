@@ -82,9 +82,10 @@ def _draw_feeder(figure: Figure, axes: Axes, plant: Plant, voltages: Floats) -> 
     size = 130 if len(feeder) <= LABELLED_BUSES else 12
     rims = np.full(len(feeder), 0.3)
     rims[plant.inverter_positions] = 1.3
-    limits: dict[str, Any] = {"vmin": 1 - 1.5 * BAND, "vmax": 1 + 1.5 * BAND}
-    dots = axes.scatter(*at.T, c=voltages, s=size, cmap="coolwarm", edgecolors="0.1", linewidths=rims, **limits)
-    axes.scatter(*at[plant.site_positions].T, s=3 * size, marker="s", facecolors="none", edgecolors="0.1")
+    style: dict[str, Any] = {"vmin": 1 - 1.5 * BAND, "vmax": 1 + 1.5 * BAND, "cmap": "coolwarm", "linewidths": rims}
+    dots = axes.scatter(at[:, 0], at[:, 1], c=voltages, s=size, edgecolors="0.1", **style)
+    sites = at[plant.site_positions]
+    axes.scatter(sites[:, 0], sites[:, 1], s=3 * size, marker="s", facecolors="none", edgecolors="0.1")
     if len(feeder) <= LABELLED_BUSES:
         for bus, (x, y) in zip(feeder.buses, at, strict=True):
             axes.text(x, y, str(bus), fontsize=6, ha="center", va="center", parse_math=False)

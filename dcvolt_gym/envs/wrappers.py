@@ -55,7 +55,7 @@ class _VectorFeatures(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         observations, info = self.env.reset(seed=seed, options=options)
-        for env in np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs))):
+        for env in np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs))).tolist():
             self._begin(env, observations)
         return self._latest.copy(), info
 
@@ -68,7 +68,7 @@ class _VectorFeatures(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
             last = observations.copy()
             last[ended] = np.stack(info["final_obs"][ended])
         self._latest, self._ended = self._features(last), ended
-        for env in np.flatnonzero(ended) if "final_obs" in info else ():
+        for env in np.flatnonzero(ended).tolist() if "final_obs" in info else ():
             info["final_obs"][env] = self._latest[env].copy()
             self._begin(env, observations)
         return self._latest.copy(), rewards, terminated, truncated, info

@@ -90,7 +90,7 @@ def _solve_cases(
 
 @kernel
 def sweep_ac(parent: Ints, lines: Floats, tolerance: float, work: Floats, progress: Floats, lanes: int) -> None:
-    """From the loads and a guess of the squared voltages in `work`, whose first row is the slack's, find the voltages."""
+    """Find the voltages, from the loads and a guess of their squares in `work`. Row 0 is the slack's."""
     for lane in range(LANES):
         progress[SOLVING, lane] = lane < lanes
     solving, solved, supplied, before = load(progress[SOLVING]), spread(0.0), spread(0.0), spread(0.0)
@@ -124,7 +124,7 @@ def _any_set(row: Floats) -> bool:
 
 @inlined_kernel
 def _sum_flows(parent: Ints, lines: Floats, work: Floats) -> None:
-    """From the leaves up: each line's flow and loss, and into the VOLTAGE plane the fall in squared voltage along it."""
+    """From the leaves up: each line's flow and loss, and (in the VOLTAGE plane) its fall in squared voltage."""
     p_flow, q_flow = work[P_FLOW], work[Q_FLOW]
     store(p_flow[0], 0.0)
     store(q_flow[0], 0.0)

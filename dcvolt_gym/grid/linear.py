@@ -70,7 +70,9 @@ def gain_limit(feeder: Feeder, positions: Ints) -> float:
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         def times_x(q: Floats) -> Floats:
-            return voltage_rise(feeder, feeder.x, np.bincount(positions, q.ravel(), len(feeder)))[positions]
+            injections = np.zeros(len(feeder))
+            injections[positions] = q.ravel()
+            return voltage_rise(feeder, feeder.x, injections)[positions]
 
         operator = LinearOperator((len(positions),) * 2, matvec=times_x, dtype=np.float64)
         largest = eigsh(operator, k=1, which="LA", v0=np.ones(len(positions)), return_eigenvectors=False)[0]

@@ -78,10 +78,7 @@ class EpisodeGenerator:
 
     def _draw_start(self, draws: Draws, typical: Floats, opening: Floats) -> Floats:
         plant = self._plant
-        if self._planner:
-            q = self._planner.plan(typical, headroom(plant, typical))
-        else:
-            q = flat_start(plant, opening)
+        q = self._planner.plan(typical, headroom(plant, typical)) if self._planner else flat_start(plant, opening)
         if error_mvar := plant.scenario.inverters.start_error_mvar:
             q = q + error_mvar / plant.feeder.base_mva * draws.fork("start").normals(plant.agents)
         room = headroom(plant, opening)
@@ -106,4 +103,5 @@ def headroom(plant: Plant, loads: Floats) -> Floats:
     if not plant.scenario.solar:
         return np.broadcast_to(plant.ratings, (*loads.shape[:-1], plant.agents)) if loads.ndim > 1 else plant.ratings
     active = np.where(plant.solar_source >= 0, loads[..., plant.solar_source], 0.0)
-    return np.sqrt(np.maximum(plant.ratings**2 - active**2, 0.0))
+    room: Floats = np.sqrt(np.maximum(plant.ratings**2 - active**2, 0.0))
+    return room

@@ -82,9 +82,9 @@ class Plant:
         trials = self.agents + 1
         flow = self.ac_flow(loads.repeat(trials, axis=1), (q[:, :, None] + nudges[:, None]).reshape(self.agents, -1))
         voltages = flow.voltages.reshape(len(self.feeder), -1, trials)
-        solved = flow.solved.reshape(-1, trials).all(axis=1)
+        solved = np.asarray(flow.solved.reshape(-1, trials).all(axis=1))
         slope = (voltages[:, :, 1:] - voltages[:, :, :1]) / nudge * solved[:, None]
-        return PowerFlow(voltages[:, :, 0], flow.losses[::trials], np.asarray(solved)), slope.transpose(1, 0, 2)
+        return PowerFlow(voltages[:, :, 0], flow.losses[::trials], solved), slope.transpose(1, 0, 2)
 
     def _patterns(self, solar_sources: dict[int, int]) -> tuple[Floats, Floats]:
         scenario = self.scenario

@@ -182,7 +182,7 @@ class Scenario(Settings):
         if count == 0:
             yield 'inverters.buses is empty. List at least one bus, or write "all".'
         if inverters.ratings_mva is not None and len(inverters.ratings_mva) not in (1, count):
-            yield f"inverters.ratings_mva has {len(inverters.ratings_mva)} values. Give one, or one for each of {count}."
+            yield f"inverters.ratings_mva has {len(inverters.ratings_mva)} values. Give 1 for all, or {count}."
         if inverters.start == "flat" and count != len(self.feeder) - 1:
             yield 'inverters.start = "flat" needs an inverter at every bus. Use "planned", or buses = "all".'
         if inverters.start == "planned" and count > limits.PLANNED_INVERTERS:

@@ -174,13 +174,13 @@ class Simulator:
     def _advance_in_threads(self, *arrays: Any) -> int:
         if np.isnan(arrays[0]).any():
             return HAS_NAN
-        own, *calls = ((run, *arrays, *share, False) for run, share in zip(self._advances, self._shares, strict=True))
-        others = [_pool(os.getpid(), len(calls)).submit(*call) for call in calls]
-        ended: int = own[0](*own[1:]) + sum(other.result() for other in others)
-        return ended
+        pairs = zip(self._advances, self._shares, strict=True)
+        own, *calls = (functools.partial(run, *arrays, *share, False) for run, share in pairs)
+        others = [_pool(os.getpid(), len(calls)).submit(call) for call in calls]
+        return int(own() + sum(other.result() for other in others))
 
 
-_FRESH_SUMS = (0,) * (len(layout.SLOT) - 5)
+_FRESH_SUMS = (0,) * (len(layout.SLOT.names or ()) - 5)
 
 
 def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Floats:

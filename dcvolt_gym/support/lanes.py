@@ -24,7 +24,7 @@ Lanes = Any
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    """Zeros of shape `(*shape, LANES)` whose rows start on cache lines. A copy may lose that, and only speed with it."""
+    """Zeros of shape `(*shape, LANES)` whose rows start on cache lines, which is faster but not needed."""
     count = math.prod(shape) * LANES
     spare = np.zeros(count + 8)
     start = -spare.ctypes.data % 64 // 8

@@ -9,7 +9,7 @@ from bench_samples import CHALLENGE, anchors, by_policy, made_up, saved
 from helpers import dcvolt
 
 from dcvolt_gym.bench import results
-from dcvolt_gym.bench.tables import ranking_markdown
+from dcvolt_gym.bench.tables import as_markdown, ranking_table
 
 DIFFICULTY = np.linspace(0.5, 1.5, 32)
 MARKUP = "</script><img src=x onerror=alert(1)>|[a](http://b) *c*"
@@ -25,7 +25,7 @@ def folder(desk):
 
 def test_names_stay_text_in_markdown_and_csv(folder, desk):
     assert dcvolt("leaderboard", folder).status == 0
-    table = ranking_markdown([folder])
+    table = as_markdown(ranking_table(dcvolt("leaderboard", folder, "--json").json))
     assert table in (desk / "leaderboard/leaderboard.md").read_text()
     assert {line.replace(r"\|", "").count("|") for line in table.splitlines()} == {12}
     assert r"&lt;img src=x onerror=alert(1)&gt;\|\[a\](http\://b) \*c\*" in table

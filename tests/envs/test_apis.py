@@ -171,7 +171,7 @@ def test_pettingzoo_names_the_agent_at_fault():
     env.reset(seed=0)
     actions = dict.fromkeys(env.agents, 0.0)
     with pytest.raises(InputError, match="inverter_13"):
-        env.step({agent: 0.0 for agent in env.agents[1:]})
+        env.step(dict.fromkeys(env.agents[1:], 0.0))
     with pytest.raises(InputError, match="inverter_22 must be one number"):
         env.step(actions | {"inverter_22": [1, 2]})
     rewards = env.step(actions | {"inverter_13": np.ones(1)})[1]

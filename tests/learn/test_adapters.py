@@ -1,0 +1,74 @@
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from helpers import changed
+from stable_baselines3 import PPO
+
+import dcvolt_gym
+from dcvolt_gym import InputError
+from dcvolt_gym.learn.torch_model import LinearModel
+from dcvolt_gym.learn.vec_env import make_vec_env
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
+
+SHORT = changed("Overswing", timing={"duration_s": 12, "unscored_s": 2})
+
+
+@pytest.mark.parametrize("features", [False, True])
+@pytest.mark.parametrize("track", ["local", "central"])
+def test_the_vec_env_plays_the_gymnasium_episodes(track, features):
+    ours = make_vec_env(SHORT, 3, track=track, features=features)
+    theirs = dcvolt_gym.make_vec(SHORT, 3, autoreset_mode="SameStep")
+    theirs = dcvolt_gym.with_features(theirs) if features else theirs
+    per_env = 8 if track == "local" else 1
+    ours.seed(11)
+    assert np.array_equal(ours.reset().ravel(), theirs.reset(seed=11)[0].ravel()) and ours.num_envs == 3 * per_env
+    earlier = None
+    for step, actions in enumerate(np.random.default_rng(0).uniform(-1, 1, (30, 3, 8)).astype(np.float32), start=1):
+        seen, rewards, dones, infos = ours.step(actions.reshape(ours.num_envs, -1))
+        expected, team, _, _, info = theirs.step(actions)
+        assert np.array_equal(seen.ravel(), expected.ravel()) and seen[0] in ours.observation_space
+        np.testing.assert_allclose(rewards, team.repeat(per_env), rtol=1e-6)
+        assert rewards is not earlier and dones.tolist() == [step % 12 == 0] * ours.num_envs
+        earlier = rewards
+        if dones[0]:
+            last = np.array([each["terminal_observation"] for each in infos])
+            assert np.array_equal(last.ravel(), np.stack(info["final_obs"]).ravel())
+            assert infos[-1]["TimeLimit.truncated"] and infos[-1]["cost"] == info["final_info"]["cost"][-1]
+    assert not np.array_equal(ours.reset().ravel(), theirs.reset(seed=11)[0].ravel())  # the seed is used once
+
+
+def test_a_collapse_is_no_truncation():
+    env = make_vec_env(changed("AC", inverters={"ratings_mva": None, "step_limit": 1}), 1, reward="local")
+    env.reset()
+    _, rewards, dones, infos = env.step(-np.ones((8, 1)))
+    assert dones.all() and not infos[0]["TimeLimit.truncated"] and (rewards < -1e6).all()
+
+
+def test_a_central_vec_env_needs_one_set_of_inverters():
+    assert make_vec_env(["Overswing", "SingleDC"], 2).num_envs == 80
+    with pytest.raises(InputError, match="same inverter buses"):
+        make_vec_env(["Overswing", "SingleDC"], track="central")
+
+
+def test_plain_ppo_takes_the_gymnasium_env():
+    model = PPO("MlpPolicy", gymnasium.make("dcvolt/Overswing-v0"), n_steps=64, n_epochs=1, seed=0)
+    before = model.policy.action_net.weight.detach().clone()
+    assert not torch.equal(model.learn(64).policy.action_net.weight, before)
+
+
+@pytest.mark.parametrize("task", ["Overswing", "Campus", "Solar", "Sensors", "TwoDC"])
+def test_the_torch_model_equals_the_simulator(task):
+    trip = {"trip": {"buses": [20], "start_s": 20, "duration_s": 10}}
+    plant = Plant(changed(task, timing={"duration_s": 60, "unscored_s": 0}, inverters=trip))
+    simulator, model = Simulator(plant, 3, keep_voltages=True), LinearModel(plant, torch.float64)
+    simulator.start_all(0)
+    q = torch.tensor(simulator.q.copy())
+    for actions in np.random.default_rng(0).uniform(-0.8, 1.5, (60, 3, plant.agents)):
+        _, rewards, _ = simulator.step(actions)
+        room = torch.tensor(simulator.room.copy())
+        q, before = model.move(q, torch.tensor(actions), room), q
+        deviations = model.deviations(torch.tensor(simulator.step_loads()), q)
+        np.testing.assert_allclose(deviations + 1, simulator.voltages[..., 1:], atol=1e-12)
+        np.testing.assert_allclose(-100 * model.squares(deviations, (q - before) * (room > 0)), rewards, rtol=1e-9)

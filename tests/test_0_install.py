@@ -1,0 +1,11 @@
+"""Named to sort first: it is the longest test, so the others should run beside it."""
+
+from installs import check_install
+
+from dcvolt_gym.control.lookup import LEARNED
+
+
+def test_the_wheel_runs_anywhere_without_torch(tmp_path):
+    found = check_install("wheel", tmp_path, "--task", "Overswing", "--episodes", "2", "--jobs", "1")
+    assert found["top_level"] == ["dcvolt_gym"] and found["processes_agree"] and found["package_untouched"]
+    assert set(found["statuses"]) >= {"switching", *LEARNED} and "failed" not in found["statuses"].values()

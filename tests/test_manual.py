@@ -1,0 +1,54 @@
+import re
+from datetime import datetime, timedelta
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from manual import blocks, follow
+
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("baselines/*/README.md")]
+
+
+def test_the_readmes_example_is_short_and_runs(tmp_path):
+    (example,) = (block.text for block in blocks("README.md") if block.language == "python")
+    assert len([line for line in example.splitlines() if line]) <= 10
+    assert 1e-4 < float(follow("README.md", tmp_path)[0]) < 1e-3
+
+
+def test_the_environments_page(tmp_path):
+    assert 5e-4 < float(follow("docs/environments.md", tmp_path)[0]) < 1e-3
+
+
+def test_the_scenarios_page(tmp_path):
+    assert "Losses" in follow("docs/scenarios.md", tmp_path)[0]
+
+
+def test_the_training_page(tmp_path):
+    extra = {"dcvolt train": ["--steps", "700"], "dcvolt bench": ["--episodes", "2", "--jobs", "1"]}
+    trained, ranked, _, cost, shape = follow("docs/training.md", tmp_path, extra)
+    assert "validation cost" in trained and "runs/bptt" in ranked and float(cost) > 0 and "[20, 8, 5]" in shape
+
+
+def test_from_a_power_log_to_a_comparison_on_ones_own_feeder(tmp_path):
+    rng, rows = np.random.default_rng(0), ["timestamp, index, power.draw [W]"]
+    for poll in range(4000):
+        watts = 70 if poll < 300 else 650 if poll % 250 < 170 else 280
+        stamp = (datetime(2026, 3, 1, 9) + timedelta(seconds=poll / 10)).strftime("%Y/%m/%d %H:%M:%S.%f")[:-3]
+        rows += [f"{stamp}, {gpu}, {watts + rng.normal(0, 8):.2f} W" for gpu in range(4)]
+    (tmp_path / "job.csv").write_text("\n".join(rows) + "\n")
+    _, _, feeder, compared, ranked, _, generated = follow(
+        "docs/own-data.md", tmp_path, {"dcvolt bench": ["--jobs", "1"]}
+    )
+    assert "campus" in feeder and "recorded" in compared and "bound" in ranked and "generated" in generated
+    costs = {name: float(cost) for name, cost in re.findall(r"^ (none|droop) +([\d.]+)", compared, re.M)}
+    assert costs["droop"] > 0 and costs["none"] < 100 and (tmp_path / "mine.png").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
