@@ -173,8 +173,15 @@ def test_doubts_are_reported(read, content, notice):
             {"device_column": "k"},
             13,
         ),
+        (
+            table("t,power.draw [W]", [(t // 5, 90) for t in range(50)]),
+            "--devices 5 or --devices 1",
+            {"devices": 1},
+            90,
+        ),
+        (table("t,gpu,w", [(t, 95 + t * t % 7, 300) for t in range(60)]), "as a reading would", {"devices": 1}, 300),
     ],
-    ids=range(12),
+    ids=range(14),
 )
 def test_an_ambiguity_names_the_option_that_settles_it(read, content, mend, options, mean_w):
     with pytest.raises(InputError, match=mend):

@@ -110,7 +110,7 @@ def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, polled
         return
     if not copies and _change(watts, count) < 0.8 * _change(watts, 1):  # each place in a poll keeps its own level
         return
-    if not polled and (coarse or copies):
+    if coarse or (copies and not polled):
         raise report.error(
             f"each time stamp has {count} rows, which could be {count} devices or one device read {count} times. "
             f"Give --devices {count} or --devices 1."

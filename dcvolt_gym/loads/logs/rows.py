@@ -57,7 +57,7 @@ def read_rows(sheet: Sheet, roles: Roles, options: LogOptions, report: Report) -
     keep = _rows_of_readings(rows, frame, sheet, roles, report)
     if not keep.all():
         rows, frame = rows.take(keep), frame.filter(keep)
-    return _with_devices(rows, frame, roles, report)
+    return _with_devices(rows, frame, roles, report, guessed=options.device_column is None)
 
 
 def _with_named_readings(
@@ -145,7 +145,7 @@ def _report_unreadable(column: Column, cells: pl.Series, bad: Bools, lines: Ints
     report.warn(f"Left out {counted(count, 'unreadable cell')}, the first being {example} on line {lines[first]}.")
 
 
-def _with_devices(rows: Rows, frame: pl.DataFrame, roles: Roles, report: Report) -> Rows:
+def _with_devices(rows: Rows, frame: pl.DataFrame, roles: Roles, report: Report, *, guessed: bool) -> Rows:
     columns = roles.device
     for column in columns:
         if frame[column.key].n_unique() > MOST_DEVICES:
@@ -163,6 +163,11 @@ def _with_devices(rows: Rows, frame: pl.DataFrame, roles: Roles, report: Report)
                 break
     if not columns:
         return rows
+    if guessed and rows.time_s is not None and _wanders(rows.time_s, device):
+        raise report.error(
+            f"{listed([column.label for column in columns])} changes from row to row as a reading would, and names no "
+            "devices that are read in turn. Give --devices 1, or name the devices' column with --device-column."
+        )
     report.note(f"Devices are told apart by {listed([column.label for column in columns])}.")
     rows = replace(rows, device=device, device_names=tuple(" ".join(filter(None, parts)) for parts in names))
     rows = replace(rows, names_hosts=all(vocabulary.names_host(column.name) for column in columns))
@@ -193,6 +198,19 @@ def _label(cell: str) -> str:
     label = clean(cell).lower().rstrip(".")
     number = parse_number(label) if re.fullmatch(r"\d{1,9}(\.0+)?", label) else None
     return label if number is None else f"{number:.0f}"
+
+
+def _wanders(time_s: Floats, device: Ints) -> bool:
+    """Whether rows come one at a time on a steady clock, under labels that keep no turn."""
+    steps, labels = np.diff(time_s[:100_000]), device[:100_000]
+    if len(steps) < 20 or labels.min() == labels.max() or not steps.min() > 0:
+        return False
+    tick = np.median(steps)
+    if np.mean(np.abs(steps - tick) < 0.2 * tick) < 0.9:
+        return False
+    order = np.argsort(labels, kind="stable")
+    returns = np.diff(order)[np.diff(labels[order]) == 0]  # rows until the same label comes again
+    return bool(np.mean(returns == len(np.unique(labels))) < 0.5) if len(returns) else False
 
 
 def _repeats(time_s: Floats, device: Ints) -> float:
