@@ -10,15 +10,16 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
 from dcvolt_gym.learn.recipe import Recipe
+from dcvolt_gym.learn.recurrent import WholeSequencePolicy
 from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, as_array, export_layers
 from dcvolt_gym.learn.vec_env import FeederVecEnv
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
 
-ALGORITHMS: dict[str, tuple[Any, str]] = {
+ALGORITHMS: dict[str, tuple[Any, Any]] = {
     "ppo": (PPO, "MlpPolicy"),
-    "ppo-lstm": (RecurrentPPO, "MlpLstmPolicy"),
+    "ppo-lstm": (RecurrentPPO, WholeSequencePolicy),
     "sac": (SAC, "MlpPolicy"),
 }
 SAC_STEPS_PER_UPDATE = 16

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.loads.profile import Profile
+from dcvolt_gym.loads.profile import Profile, load_profile, profile_names
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.scenario import Scenario, Site
 from dcvolt_gym.support.errors import InputError, suggest
@@ -44,7 +44,7 @@ def load_scenario(
     if profile is not None:
         sites = tuple(_with_workload(site, profile=profile, trace=None) for site in scenario.sites)
         if sites != scenario.sites:
-            scenario = _vary(scenario, f":{sites[0].profile[0].name}", sites=sites)
+            scenario = _vary(scenario, f":{_label(sites[0].profile[0])}", sites=sites)
     if trace is not None:
         scenario = _with_traces(scenario, [trace] if isinstance(trace, TraceSource) else trace)
     return scenario
@@ -83,6 +83,11 @@ def _read(path: Path, name: str) -> Scenario:
 
 def _vary(scenario: Scenario, suffix: str, **changes: Any) -> Scenario:
     return validate(Scenario, {**dict(scenario), "name": scenario.name + suffix, **changes}, scenario.name)
+
+
+def _label(profile: Profile) -> str:
+    is_shipped = profile.name in profile_names() and profile == load_profile(profile.name)
+    return profile.name if is_shipped else f"{profile.name}.toml"
 
 
 def _with_workload(site: Site, **workload: Any) -> Site:

@@ -3,10 +3,12 @@ import numpy as np
 import pytest
 import torch
 from helpers import changed
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3 import PPO
 
 import dcvolt_gym
 from dcvolt_gym import InputError
+from dcvolt_gym.learn.recurrent import WholeSequencePolicy
 from dcvolt_gym.learn.torch_model import LinearModel
 from dcvolt_gym.learn.vec_env import make_vec_env
 from dcvolt_gym.sim.plant import Plant
@@ -72,3 +74,12 @@ def test_the_torch_model_equals_the_simulator(task):
         deviations = model.deviations(torch.tensor(simulator.step_loads()), q)
         np.testing.assert_allclose(deviations + 1, simulator.voltages[..., 1:], atol=1e-12)
         np.testing.assert_allclose(-100 * model.squares(deviations, (q - before) * (room > 0)), rewards, rtol=1e-9)
+
+
+@pytest.mark.parametrize("start", [0, 2])
+def test_the_quick_lstm_pass_equals_sb3_contribs(start):
+    starts = torch.zeros(3, 6)
+    starts[1, start] = 1
+    arguments = torch.randn(18, 5), (torch.randn(1, 3, 4), torch.randn(1, 3, 4)), starts.ravel(), torch.nn.LSTM(5, 4)
+    ours, theirs = (kind._process_sequence(*arguments) for kind in (WholeSequencePolicy, RecurrentActorCriticPolicy))
+    torch.testing.assert_close(ours, theirs)
