@@ -26,7 +26,7 @@ cycle_s = 16
 swing = 0.12
 random_start = true
 [inverters]
-buses = [21, 22]
+buses = [13, 18, 20, 21, 22, 25, 30, 33]
 ratings_mva = 8
 [timing]
 duration_s = 120
@@ -70,7 +70,7 @@ def test_the_exported_policy_equals_the_torch_one(agent, small):
         tensor.data += 0.05 * torch.randn_like(tensor)
     policy, state = training.exported(trainer, recipe, plants), None
     policy.forget(6)
-    width = recipe.wiring.inputs_per_agent * (2 if agent == "ppo-central" else 1)
+    width = recipe.wiring.inputs_per_agent * (8 if agent == "ppo-central" else 1)
     for inputs in np.random.default_rng(0).normal(size=(10, 6, width)).astype(np.float32):
         if agent == "bptt":
             expected = trainer.network(torch.tensor(inputs)).detach().numpy().clip(-1, 1)
