@@ -69,6 +69,8 @@ def run(
 
         save_figure(episode_figure(title, {name: shown for name, (_, shown) in plays.items() if shown}), plot)
         tell(f"Wrote {plot}")
+    if all(means["collapsed"] for means, _ in plays.values()):
+        tell("Note: the voltage collapsed, which is charged as a blackout. The sites may be too large for this feeder.")
     if as_json:
         facts = {"task": scenario.name, "split": split, "seed": seed, "episodes": episodes}
         rows = [{**facts, "policy": name, **means} for name, (means, _) in plays.items()]

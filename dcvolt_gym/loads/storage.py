@@ -1,6 +1,6 @@
 """A battery that smooths a site's load."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
@@ -9,7 +9,7 @@ from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.draws import Draws
 from dcvolt_gym.support.jit import kernel
-from dcvolt_gym.support.settings import Positive, Settings, Share, Span
+from dcvolt_gym.support.settings import AnyCase, Positive, Settings, Share, Span
 
 
 class Storage(Settings):
@@ -21,7 +21,7 @@ class Storage(Settings):
     charge: Share = 0.95  # at the start
     lowest_charge: Share = 0.93
     highest_charge: Share = 0.97
-    starts: Literal["on", "off", "either"] = "on"
+    starts: Annotated[Literal["on", "off", "either"], AnyCase] = "on"
     switch_s: Span | None = None  # when it goes from off to on, or from on to off
 
     @model_validator(mode="after")

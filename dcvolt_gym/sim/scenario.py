@@ -15,7 +15,7 @@ from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.sources import FeederField, ProfilesField, TraceField
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
-from dcvolt_gym.support.settings import NonNegative, Positive, PositiveSpan, Settings, Share, Span
+from dcvolt_gym.support.settings import AnyCase, NonNegative, Positive, PositiveSpan, Settings, Share, Span
 
 LONGEST_CONTROL_S = 600
 LONGEST_DELAY_STEPS = 100
@@ -94,7 +94,7 @@ class Inverters(Settings):
     ratings_mva: Annotated[tuple[Positive, ...] | None, BeforeValidator(_listed)] = None  # None: unlimited
     step_limit: Positive = 0.01  # p.u. per control step
     droop_gain: Positive | None = None  # None: from the stability limit
-    start: Literal["planned", "flat"] = "planned"
+    start: Annotated[Literal["planned", "flat"], AnyCase] = "planned"
     start_error_mvar: NonNegative = 0.0
     trip: Trip | None = None
 
@@ -139,7 +139,7 @@ class Timing(Settings):
 
 class Scenario(Settings):
     name: str = "scenario"
-    physics: Literal["linear", "ac"] = "linear"
+    physics: Annotated[Literal["linear", "ac"], AnyCase] = "linear"
     base_mva: Positive = BASE_MVA  # of the scenario's per-unit figures, whichever base the feeder's file uses
     feeder: FeederField = Field(default_factory=case33bw)
     sites: Annotated[tuple[Site, ...], Field(min_length=1)]

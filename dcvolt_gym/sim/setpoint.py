@@ -9,6 +9,8 @@ from dcvolt_gym.support.jit import allocating_kernel
 
 AC_ROUNDS = 100
 AC_PLANNING_ROUNDS = 8
+STEP_SHARES = (1.0, 0.5, 0.25, 0.1, 0.0)
+UNLIMITED_PRICE = 0.02  # of the largest X_ii: the voltage error that a p.u. of q is worth
 
 
 def flat_start(plant: Plant, loads: Floats) -> Floats:
@@ -36,7 +38,10 @@ class Planner:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         slope = sensitivity(plant.feeder, plant.feeder.x, plant.inverter_positions)
-        self._gram = slope.T @ slope
+        # With no ratings to stop it, a perfect fit would set neighbours against each other with absurd amounts.
+        price = UNLIMITED_PRICE * plant.x_self.max() if np.isinf(plant.ratings).any() else 0.0
+        self._ridge = price**2 * np.eye(plant.agents)
+        self._gram = slope.T @ slope + self._ridge
         self._nominal_pull = slope.T @ (1 - plant.nominal_voltages)
         self._pull_per_load = -slope.T @ plant.rise_pattern
         self._latest_ac: tuple[bytes, Floats] = (b"", np.empty(0))
@@ -50,13 +55,23 @@ class Planner:
             return self._latest_ac[1]
         return q
 
-    def _refine_on_ac(self, q: Floats, loads: Floats, headroom: Floats) -> Floats:
+    def _refine_on_ac(self, target: Floats, loads: Floats, headroom: Floats) -> Floats:
+        """Gauss-Newton steps, cut short where the whole step would do harm."""
+        q = np.zeros_like(target)
         for _ in range(AC_PLANNING_ROUNDS):
+            q = self._towards(q, target, loads)
             flow, (slope,) = self._plant.ac_linearised(loads[:, None], q[:, None])
             if not flow.solved[0]:
-                break
-            q = bounded_least_squares(slope.T @ slope, slope.T @ (1 - flow.voltages[:, 0] + slope @ q), headroom)
-        return q
+                return q
+            pull = slope.T @ (1 - flow.voltages[:, 0] + slope @ q)
+            target = bounded_least_squares(slope.T @ slope + self._ridge, pull, headroom)
+        return self._towards(q, target, loads)
+
+    def _towards(self, q: Floats, target: Floats, loads: Floats) -> Floats:
+        trials = target[:, None] + np.outer(q - target, 1 - np.array(STEP_SHARES))
+        voltages = self._plant.ac_flow(loads[:, None].repeat(len(STEP_SHARES), axis=1), trials).voltages
+        misses = ((voltages - 1) ** 2).sum(axis=0) + self._ridge[0, 0] * (trials**2).sum(axis=0)
+        return trials[:, np.argmax(misses <= 1.01 * misses.min())].copy()
 
 
 @allocating_kernel

@@ -34,8 +34,8 @@ def load_scenario(
     scenario = task if isinstance(task, Scenario) else _find(task)
     if profile is not None and trace is not None:
         raise InputError("A site takes a profile or a trace, not both. Leave one out.")
-    if physics is not None and physics != scenario.physics:
-        scenario = _vary(scenario, f":{physics}", physics=physics)
+    if physics is not None and physics.lower() != scenario.physics:
+        scenario = _vary(scenario, f":{physics.lower()}", physics=physics)
     if duration_s is not None and duration_s != scenario.timing.duration_s:
         timing = {**dict(scenario.timing), "duration_s": duration_s}
         if (scenario.timing.unscored_s or 0) > duration_s / 2:

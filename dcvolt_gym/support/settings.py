@@ -40,6 +40,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 # One number, or [lowest, highest] for a value that is drawn from that range.
 Span = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_as_pair), AfterValidator(_in_order)]
 PositiveSpan = Annotated[tuple[Positive, Positive], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 
 def path_in_file(written: str | Path, info: ValidationInfo) -> Path:
@@ -52,7 +53,7 @@ def path_in_file(written: str | Path, info: ValidationInfo) -> Path:
 
 def read_toml(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
     """The table in a file of some `kind`, without its `version` key."""
-    text = read_text(path, limits.SETTINGS_BYTES)
+    text = read_text(path, limits.SETTINGS_BYTES).replace("\u00a0", " ")  # as pasted from a web page
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -78,6 +78,11 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert fingerprint(Plant(load_scenario(tmp_path / "saved.toml"))) == fingerprint(Plant(load_scenario(clean)))
 
 
+def test_capitals_and_pasted_spaces_are_taken(tmp_path):
+    text = SMALL.replace("version = 1", 'version\u00a0= 1\nphysics = "AC"').replace("h100", "H100")
+    assert load_scenario(write(tmp_path / "s.toml", text)).physics == "ac"
+
+
 def test_paths_are_relative_to_the_file(tmp_path):
     write_log(tmp_path / "study/data/job.csv", square(601))
     write(tmp_path / "study/data/b.csv", "bus,p_kw,q_kvar\n1,0,0\n21,100,50\n22,100,50\n")
