@@ -13,7 +13,7 @@ from dcvolt_gym.support.arrays import Floats, Floats32
 
 LARGEST_PROBLEM = 10**8  # steps x buses x the larger of agents and samples per step
 LINEARISATIONS = 4
-NO_MOVE = 1e-9  # p.u.; smaller changes are the solver's rounding
+NO_MOVE = 1e-8  # p.u.; smaller changes are the solver's rounding
 
 
 class Bound:

@@ -18,6 +18,7 @@ from dcvolt_gym.support.jit import kernel
 MOST_ITERATIONS = 300
 RELATIVE_GAP = 1e-5
 ABSOLUTE_GAP = 1e-13
+AIMED_BAND = BAND - 1e-6  # so that an episode which can be solved comes out at exactly 0
 PINNED = 1e-9  # a variable with less room than this is held where it is
 
 
@@ -113,7 +114,7 @@ def _sum_excess(open_loop: Floats, rise: Floats, squares: Floats, pull: Floats, 
         for sample in range(open_loop.shape[1]):
             for bus in range(open_loop.shape[2]):
                 voltage = open_loop[step, sample, bus] + rise[step, bus]
-                excess = voltage - min(max(voltage, -BAND), BAND)
+                excess = voltage - min(max(voltage, -AIMED_BAND), AIMED_BAND)
                 squares[bus] += excess * excess
                 pull[step, bus] += excess
                 outside[step, bus] += excess != 0.0

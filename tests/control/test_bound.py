@@ -63,7 +63,7 @@ def test_replaying_the_bound_costs_what_an_independent_qp_solver_finds(name):
 
 def test_one_fixed_q_solves_the_papers_task():
     plant = Plant(load_scenario("SingleDC", duration_s=400))
-    assert episode_metrics(plant, Bound(), "validation", 0, 1)["cost"][0] < 1e-9
+    assert episode_metrics(plant, Bound(), "validation", 0, 1)["cost"][0] == 0
 
 
 def test_relinearising_beats_the_linear_plan_on_ac(monkeypatch):
