@@ -28,7 +28,6 @@ class Options(Settings):
     window: Count = 96  # control steps that a gradient flows through
     unscored_weight: Share = 0.1
     cost_floor: Positive = 3e-4  # keeps nearly perfect episodes from taking all the weight
-    decay: Share = 1.0  # of the gradient, for each step back in time
 
 
 class BpttTrainer(Trainer):
@@ -99,42 +98,37 @@ class _Group:
             q_nudge, action_nudge = q - q.detach(), (moved - moved.detach()) / model.step_limit
             voltage_nudge = q_nudge @ model.own_per_q
             inputs = self._stack(lambda arena: arena.inputs).view(*q.shape, -1)
-            outputs = network(_with_gradient(inputs, voltage_nudge / BAND, q_nudge * self._per_rating, action_nudge))[
-                ..., 0
-            ]
+            inputs = _with_gradient(inputs, voltage_nudge / BAND, q_nudge * self._per_rating, action_nudge)
+            outputs = network(inputs)[..., 0]
             voltage = self._stack(lambda arena: arena.observations[..., LATEST]) * BAND + voltage_nudge
             droop = torch.nn.functional.softshrink(voltage, interface.deadband) * (-interface.gain / model.step_limit)
             actions = torch.add(droop.clamp(-1, 1), outputs.clamp(-1, 1), alpha=interface.scale)
 
             room, fresh = self._play(outputs.detach().numpy(), records)
-            after = model.move(q, actions, room)
-            moved = (after - q) * (room > 0)
-            path.append(after)
+            before, q = q, model.move(q, actions, room)
+            moved = (q - before) * (room > 0)  # a trip is no effort
+            path.append(q)
             moves.append(moved)
-            q = torch.lerp(after.detach(), after, options.decay)
-            if fresh is not None:
+            if fresh.any():
                 q, moved = torch.where(fresh, self._stack(lambda arena: arena.simulator.q), q), moved * ~fresh
         return self._cost(torch.stack(path), torch.stack(moves), records)
 
     def _stack(self, read: Any) -> Tensor:
         return torch.from_numpy(np.concatenate([read(arena) for arena in self._arenas], dtype=np.float32))
 
-    def _play(self, outputs: Floats32, records: list[list[Any]]) -> tuple[Tensor, Tensor | None]:
+    def _play(self, outputs: Floats32, records: list[list[Any]]) -> tuple[Tensor, Tensor]:
         """Step the simulators. Returns the room that each `q` had, and which envs began anew."""
         rooms, fresh = [], np.zeros((len(outputs), 1), bool)
         for arena, part, record in zip(self._arenas, self._parts, records, strict=True):
             simulator = arena.simulator
             arena.step(outputs[part])
             rooms.append(simulator.room.copy())
-            truth = (
-                simulator.voltages[:, :, 1:].astype(np.float32) if simulator.plant.scenario.physics == "ac" else None
-            )
+            is_ac = simulator.plant.scenario.physics == "ac"
+            truth = simulator.voltages[:, :, 1:].astype(np.float32) if is_ac else None
             record.append((simulator.step_loads(), simulator.steps_taken > simulator.plant.unscored_steps, truth))
             for ending in arena.restart_ended():
                 fresh[part.start + ending.env] = True
-        return torch.from_numpy(np.concatenate(rooms, dtype=np.float32)), torch.from_numpy(
-            fresh
-        ) if fresh.any() else None
+        return torch.from_numpy(np.concatenate(rooms, dtype=np.float32)), torch.from_numpy(fresh)
 
     def _cost(self, path: Tensor, moves: Tensor, records: list[list[Any]]) -> Tensor:
         squares = []
