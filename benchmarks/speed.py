@@ -25,7 +25,7 @@ from dcvolt_gym.cli.output import print_table
 from dcvolt_gym.grid.case33bw import BASE_KV, case33bw
 from dcvolt_gym.grid.feeder import Feeder
 
-ROUNDS = 5
+ROUNDS = 8
 STEPS = 1200  # one episode
 Work = Callable[[], int]  # does something, and says how many steps or solves that was
 Row = tuple[str, str, str, str, str]

@@ -62,8 +62,9 @@ def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bo
     for edge in (1 - BAND, 1 + BAND):
         voltage.axhline(edge, color="0.2", linestyle="--", linewidth=0.7)
     headroom = 0.3 if legend else 0.0
-    lowest, highest = load.get_ylim()
-    load.set_ylim(lowest, highest + headroom * (highest - lowest))
+    lowest, highest = load.dataLim.intervaly
+    span = max(highest - lowest, 0.05 * abs(highest), 1e-9)
+    load.set_ylim(lowest - 0.05 * span, highest + (0.05 + headroom) * span)
     action.set_ylim(-1.15 * scenario.inverters.step_limit, (1.15 + 2 * headroom) * scenario.inverters.step_limit)
     for axes, name in zip(panels, ("Load (MW)", "Voltage (p.u.)", "Action Δq (p.u.)"), strict=True):
         axes.axvspan(0, plant.unscored_steps * scenario.timing.control_s, color="0.93", zorder=0)

@@ -2,8 +2,6 @@
 
 import functools
 import os
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,6 +14,7 @@ from dcvolt_gym.sim.metrics import metrics_of
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.sensing import observe_all
 from dcvolt_gym.sim.stepping import HAS_NAN, advance
+from dcvolt_gym.sim.threads import advance_shares
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Bools, Floats, Floats32
 from dcvolt_gym.support.errors import InputError
@@ -52,20 +51,21 @@ class Simulator:
         changing = (self._slots, self._units, self.loads, self._warm_start, in_transit, self.voltages)
         self._state = (*self._constants, *changing)
 
-        self._shares = list(pairwise(np.linspace(0, envs, min(threads, envs) + 1).astype(int).tolist()))
+        self._borders = np.linspace(0, envs, min(threads, envs) + 1).astype(np.int64)
         self._action_shape = (envs, plant.agents)
         self._observation_shape = (envs, plant.agents, layout.FEATURES)
         self._idle, self._no_rewards = np.zeros(self._action_shape), np.zeros(envs)
         self._bind()
 
     def _bind(self) -> None:
-        example = (self._idle, self.new_observations(), self._no_rewards, 0, 0, False)
-        held = [(*self._state, *_workspace(self.plant)) for _ in self._shares]
-        machine_code = compiled_for(advance, *held[0], *example)
-        self._advances = [functools.partial(machine_code, *arguments) for arguments in held]
+        example = (self._idle, self.new_observations(), self._no_rewards, False, 0, 0)
+        self._advance_shares: Any = None  # compiled only if it is used
+        self._workspaces = _workspaces(self.plant, len(self._borders) - 1)
+        held = (*self._state, *(each[0] for each in self._workspaces))
+        self._advance = functools.partial(compiled_for(advance, *held, *example), *held)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_advances"}
+        return {name: value for name, value in vars(self).items() if not name.startswith(("_advance", "_workspaces"))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -137,7 +137,7 @@ class Simulator:
         if episode.meter_delays is not None:
             units["delay"] = episode.meter_delays
         self._warm_start[env] = self.plant.feeder.slack_voltage**2
-        self._advances[0](self._idle, observations, self._no_rewards, env, env + 1, True)
+        self._advance(self._idle, observations, self._no_rewards, True, env, env + 1)
         if len(self.voltages):
             self.voltages[env, 1:] = self.voltages[env, 0]
 
@@ -155,8 +155,8 @@ class Simulator:
     def apply(self, moves: Floats) -> tuple[Floats32, Floats, int]:
         """`step`, for actions that are already a contiguous float64 array of the right shape."""
         observations, rewards = np.empty(self._observation_shape, np.float32), np.empty(self.envs)
-        if len(self._shares) == 1:
-            ended = self._advances[0](moves, observations, rewards, 0, self.envs, False)
+        if len(self._borders) == 2:
+            ended = self._advance(moves, observations, rewards, False, 0, self.envs)
         else:
             ended = self._advance_in_threads(moves, observations, rewards)
         if ended == HAS_NAN:
@@ -174,10 +174,9 @@ class Simulator:
     def _advance_in_threads(self, *arrays: Any) -> int:
         if np.isnan(arrays[0]).any():
             return HAS_NAN
-        pairs = zip(self._advances, self._shares, strict=True)
-        own, *calls = (functools.partial(run, *arrays, *share, False) for run, share in pairs)
-        others = [_pool(os.getpid(), len(calls)).submit(call) for call in calls]
-        return int(own() + sum(other.result() for other in others))
+        arguments = (self._state, self._workspaces, self._borders, *arrays)
+        self._advance_shares = self._advance_shares or compiled_for(advance_shares, *arguments)
+        return int(self._advance_shares(*arguments))
 
 
 _FRESH_SUMS = (0,) * (len(layout.SLOT.names or ()) - 5)
@@ -191,12 +190,6 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
     if moves.shape != shape:
         raise InputError(f"Actions must have shape {shape}, one for each inverter, not {moves.shape}.")
     return moves
-
-
-@functools.cache
-def _pool(process: int, threads: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(threads)
 
 
 def _check_size(plant: Plant, envs: int, threads: int) -> None:
@@ -224,9 +217,9 @@ def _constants(plant: Plant) -> tuple[Any, ...]:
     return rules, feeder.parent.astype(np.int64), line_table(feeder), patterns, inverters
 
 
-def _workspace(plant: Plant) -> tuple[Floats, Floats, Floats]:
+def _workspaces(plant: Plant, count: int) -> tuple[Floats, Floats, Floats]:
     return (
-        aligned_zeros(layout.PLANES, len(plant.feeder)),
-        aligned_zeros(layout.READINGS + 3 * plant.agents),
-        aligned_zeros(plant.samples_per_step, plant.sources),
+        aligned_zeros(count, layout.PLANES, len(plant.feeder)),
+        aligned_zeros(count, layout.READINGS + 3 * plant.agents),
+        aligned_zeros(count, plant.samples_per_step, plant.sources),
     )

@@ -32,9 +32,9 @@ def advance(
     actions: Floats,
     observations: Floats32,
     rewards: Floats,
+    opening: bool,
     first: int,
     end: int,
-    opening: bool,
 ) -> int:
     """Step envs `first` to `end`, or with `opening` show their sample 0. Envs that are over stay as they are.
 

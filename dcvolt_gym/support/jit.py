@@ -27,6 +27,11 @@ def allocating_kernel(function: Function) -> Function:
     return _compile(function)
 
 
+def parallel_kernel(function: Function) -> Function:
+    """Compile a function whose `prange` loop runs on Numba's threads."""
+    return _compile(function, parallel=True)
+
+
 def compiled_for(function: Any, *example: Any) -> Any:
     """The machine code for arguments like `example`. Calling it skips Numba's type checks, which cost microseconds."""
     return function.compile(tuple(map(numba.typeof, example))) if hasattr(function, "compile") else function

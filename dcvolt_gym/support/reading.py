@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dcvolt_gym.support.errors import InputError
 
-_CHUNK_BYTES = 2**24
+_CHUNK_BYTES = 2**17
 _STRAY_BYTES = 1000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
