@@ -71,7 +71,7 @@ class Planner:
         trials = target[:, None] + np.outer(q - target, 1 - np.array(STEP_SHARES))
         voltages = self._plant.ac_flow(loads[:, None].repeat(len(STEP_SHARES), axis=1), trials).voltages
         misses = ((voltages - 1) ** 2).sum(axis=0) + self._ridge[0, 0] * (trials**2).sum(axis=0)
-        return trials[:, np.argmax(misses <= 1.01 * misses.min())].copy()
+        return np.array(trials[:, np.argmax(misses <= 1.01 * misses.min())])
 
 
 @allocating_kernel
