@@ -67,7 +67,7 @@ def check_install(source: str, scratch: Path, *bench: str) -> dict[str, object]:
     return {
         "gymnasium": gymnasium,
         "top_level": sorted(names),
-        "statuses": {entry["name"]: entry["status"] for entry in first},
+        "statuses": {entry["policy"]: entry["status"] for entry in first},
         "processes_agree": first == second,
         "package_untouched": files == set(package.rglob("*")),
     }

@@ -1,5 +1,3 @@
-"""Named to sort first: it is the longest test, so the others should run beside it."""
-
 from installs import check_install
 
 from dcvolt_gym.control.lookup import LEARNED
