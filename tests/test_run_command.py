@@ -50,6 +50,7 @@ def test_a_users_policy_may_print_and_its_failure_is_one_message(tmp_path):
         (["SingleDC", "--policy", "ppo-central"], "trained for inverters at"),
         (["SingleDC", "--split", "dev"], "validation"),
         (["SingleDC", "--trace", "gone.csv"], "gone.csv"),
+        ([__file__], "A power log goes with --trace"),
         (["SingleDC", "--trim-idle"], "--trace"),
         (["SingleDC", "--physics", "dc"], "'linear' or 'ac'"),
         (["SingleDC", "--duration", "-5"], "greater than 0"),

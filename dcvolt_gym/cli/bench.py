@@ -30,18 +30,25 @@ Logs = Annotated[
 def bench(
     policy: Annotated[
         list[str] | None,
-        typer.Option(help="A shipped name, file.py:Class, module:Class or a trained folder. Default: all shipped."),
+        typer.Option(
+            metavar="POLICY",
+            help="A shipped name, file.py:Class, module:Class or a trained folder. Default: all shipped.",
+        ),
     ] = None,
-    name: Annotated[list[str] | None, typer.Option(help="A name for each policy of your own, in order.")] = None,
+    name: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="A name for each policy of your own, in order.")
+    ] = None,
     suite: Annotated[
-        list[str] | None, typer.Option(help="challenge, paper or recorded. Default: the first two.")
+        list[str] | None, typer.Option(metavar="SUITE", help="challenge, paper or recorded. Default: the first two.")
     ] = None,
-    task: Annotated[list[str] | None, typer.Option(help="A task or a scenario file, in place of the suites.")] = None,
+    task: Annotated[
+        list[str] | None, typer.Option(metavar="TASK", help="A task or a scenario file, in place of the suites.")
+    ] = None,
     traces: Traces = None,
     trace: Logs = None,
-    episodes: Annotated[int, typer.Option(help="For each task. A rank needs 32.")] = 32,
-    split: Annotated[str, typer.Option(help="train, validation or test.")] = "test",
-    seed: Annotated[int, typer.Option(help="Picks other episodes of the split.")] = 0,
+    episodes: Annotated[int, typer.Option(metavar="N", help="For each task. A rank needs 32.")] = 32,
+    split: Annotated[str, typer.Option(metavar="SPLIT", help="train, validation or test.")] = "test",
+    seed: Annotated[int, typer.Option(metavar="N", help="Picks other episodes of the split.")] = 0,
     out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="For results and page.")] = Path("results"),
     overwrite: OverwriteFlag = False,
     recompute_bound: Annotated[

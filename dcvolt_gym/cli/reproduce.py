@@ -16,7 +16,7 @@ def reproduce(
     out: Annotated[Path | None, typer.Option(help="For the figures. Default: figures; none with --json.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Set our figures beside the paper's, on its recordings, and draw its result figures."""
+    """Reproduce the paper's table and figures on its recordings."""
     from dcvolt_gym.bench.reproduce import cases, measure, recorded_plant
     from dcvolt_gym.loads.catalogue import recordings_dir
 

@@ -30,15 +30,20 @@ def run(
     policy: Annotated[
         list[str] | None,
         typer.Option(
-            help=f"A name, file.py:Class, module:Class or a folder; repeatable. Default: {', '.join(COMPARED)}."
+            metavar="POLICY",
+            help=f"A name, file.py:Class, module:Class or a folder; repeatable. Default: {', '.join(COMPARED)}.",
         ),
     ] = None,
-    trace: Annotated[list[Path] | None, typer.Option(help="A power log to play: one, or one for each site.")] = None,
+    trace: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="A power log to play: one, or one for each site.")
+    ] = None,
     profile: ProfileOption = None,
-    seed: Annotated[int, typer.Option(min=0, help="Picks other episodes of the split.")] = 0,
-    episodes: Annotated[int, typer.Option(min=1, help="Figures are means over them.")] = 1,
-    split: Annotated[str, typer.Option(help="train, validation or test.")] = "test",
-    physics: Annotated[str | None, typer.Option(help="linear or ac, in place of the task's.")] = None,
+    seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks other episodes of the split.")] = 0,
+    episodes: Annotated[int, typer.Option(metavar="N", min=1, help="Figures are means over them.")] = 1,
+    split: Annotated[str, typer.Option(metavar="SPLIT", help="train, validation or test.")] = "test",
+    physics: Annotated[
+        str | None, typer.Option(metavar="PHYSICS", help="linear or ac, in place of the task's.")
+    ] = None,
     duration: Annotated[float | None, typer.Option(metavar="SECONDS", help="In place of the task's.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the first episode (.png, .svg, .pdf).")

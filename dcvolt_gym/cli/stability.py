@@ -26,7 +26,8 @@ _BOUND_TITLES = {
 def stability(
     subject: Annotated[str, typer.Argument(help="A task, a scenario file or a feeder.")] = PAPER_TASK,
     gain: Annotated[
-        list[str] | None, typer.Option(help="One droop gain, or one for each inverter: 0.3,0.4,... By default its own.")
+        list[str] | None,
+        typer.Option(metavar="GAIN", help="One droop gain, or one for each inverter: 0.3,0.4,... By default its own."),
     ] = None,
     deadband: Annotated[float | None, typer.Option(min=0, max=1, help="In p.u. By default the paper's.")] = None,
     lines: Lines = None,
@@ -37,7 +38,7 @@ def stability(
     ignore: Ignore = None,
     json: JsonFlag = False,
 ) -> None:
-    """Check droop gains against the paper's stability conditions, and print its bounds on the voltage error."""
+    """Check droop gains against the paper's theory. Prints its conditions, and its bounds on the voltage error."""
     from dcvolt_gym.control.droop import PAPER_DEADBAND
     from dcvolt_gym.sim.plant import Plant
 

@@ -15,10 +15,15 @@ from dcvolt_gym.support.errors import InputError
 def train(
     agent: Annotated[str, typer.Argument(help="ppo, sac, ppo-lstm, ppo-central, bptt, or a recipe file.")],
     task: Annotated[
-        list[str] | None, typer.Option(help="A task or scenario file; repeat for several. Default: the recipe's.")
+        list[str] | None,
+        typer.Option(metavar="TASK", help="A task or scenario file; repeat for several. Default: the recipe's."),
     ] = None,
-    seed: Annotated[list[int] | None, typer.Option(min=0, help="Repeat for several runs. Default: 0.")] = None,
-    steps: Annotated[int | None, typer.Option(min=1, help="Control steps in all. Default: the recipe's.")] = None,
+    seed: Annotated[
+        list[int] | None, typer.Option(metavar="N", min=0, help="Repeat for several runs. Default: 0.")
+    ] = None,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Control steps in all. Default: the recipe's.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(help="Gets a folder for each seed. Default: runs/AGENT.")] = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,

@@ -13,11 +13,11 @@ from dcvolt_gym.cli.task_options import ProfileOption, TaskArgument
 def tune(
     task: TaskArgument,
     profile: ProfileOption = None,
-    episodes: Annotated[int, typer.Option(min=1, help="Validation episodes for each trial.")] = 32,
+    episodes: Annotated[int, typer.Option(metavar="N", min=1, help="Validation episodes for each trial.")] = 32,
     out: Annotated[Path | None, typer.Option(help="A JSON file to add the setting to.")] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Search for the droop gain and deadband that cost least on validation episodes."""
+    """Find droop's best gain and deadband on validation episodes."""
     from dcvolt_gym.control.tuning import search, store
     from dcvolt_gym.sim.plant import Plant
     from dcvolt_gym.sim.tasks import load_scenario

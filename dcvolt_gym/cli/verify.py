@@ -16,10 +16,16 @@ from dcvolt_gym.support.errors import InputError
 @with_log_options
 def verify(
     result: Annotated[Path, typer.Argument(help="A result file.")],
-    policy: Annotated[str | None, typer.Option(help="The policy to run, unless it is a shipped one.")] = None,
-    task: Annotated[list[str] | None, typer.Option(help="Check only this task, or this scenario file.")] = None,
+    policy: Annotated[
+        str | None, typer.Option(metavar="POLICY", help="The policy to run, unless it is a shipped one.")
+    ] = None,
+    task: Annotated[
+        list[str] | None, typer.Option(metavar="TASK", help="Check only this task, or this scenario file.")
+    ] = None,
     fresh: Annotated[bool, typer.Option("--fresh", help="Also compare its scores on new episodes.")] = False,
-    seed: Annotated[int | None, typer.Option(help="Of the new episodes. Default: drawn at random.")] = None,
+    seed: Annotated[
+        int | None, typer.Option(metavar="N", help="Of the new episodes. Default: drawn at random.")
+    ] = None,
     traces: Traces = None,
     trace: Logs = None,
     jobs: Jobs = None,

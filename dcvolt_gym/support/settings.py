@@ -12,6 +12,8 @@ from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, raise_faults, suggest
 from dcvolt_gym.support.reading import read_text
 
+_ELSEWHERE = "A power log goes with --trace, and a feeder into a scenario file (see `dcvolt init`)."
+
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -57,6 +59,8 @@ def read_toml(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
+        if path.suffix.lower() != ".toml":
+            raise InputError(f"{path} is no {kind} file, which is TOML ({error}). {_ELSEWHERE}") from error
         raise InputError(f"{path} is not valid TOML: {error}. {_toml_mend(text)}") from error
     version = table.pop("version", None)
     if type(version) is not int or version < 1:
