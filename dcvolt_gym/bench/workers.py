@@ -104,7 +104,7 @@ def _on_cluster(
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError as error:
-        raise InputError("--scheduler needs Dask. Install it with: pip install 'dcvolt-gym[cluster]'") from error
+        raise InputError('--scheduler needs Dask. In your checkout, run: pip install ".[cluster]"') from error
     try:
         client = Client(address, timeout=CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:
