@@ -8,9 +8,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from dcvolt_gym.support.draws import key_for
+
 
 @contextmanager
-def seeded_globals(seed: int) -> Iterator[None]:
+def seeded_globals(split: str, episodes_seed: int, run: int, noise: int = 0) -> Iterator[None]:
+    """For one training `run` on one set of episodes. Another `noise` gives other draws on the same episodes."""
+    seed = key_for(f"{split}/{episodes_seed}/{run}/{noise}")
     torch = sys.modules.get("torch")  # only if the policy has imported it
     python, numpy, torch_state = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()  # noqa: NPY002
     random.seed(seed)

@@ -10,7 +10,6 @@ from dcvolt_gym.bench.trial import failure_reason
 from dcvolt_gym.control.lookup import build_policy, trained_runs
 from dcvolt_gym.control.rollout import Trajectory, episode_metrics, record
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.support.draws import key_for
 from dcvolt_gym.support.errors import InputError
 
 
@@ -21,7 +20,7 @@ def play_named(
     runs, trajectory = [], None
     with redirect_stdout(sys.stderr):  # a policy that prints must not spoil --json
         for run in range(max(len(trained_runs(name)), 1)):
-            with seeded_globals(key_for(f"{split}/{seed}/{run}/0")):
+            with seeded_globals(split, seed, run):
                 policy = build_policy(name, plant, run)
                 try:
                     runs.append(episode_metrics(plant, policy, split, seed, episodes))

@@ -24,7 +24,6 @@ from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.simulator import Simulator, as_actions
 from dcvolt_gym.support.arrays import Floats, Floats32
-from dcvolt_gym.support.draws import key_for
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.paths import PACKAGE
 
@@ -75,7 +74,7 @@ def _play(trial: Trial) -> Outcome:
 @contextmanager
 def _fresh(trial: Trial, plant: Plant, run: int, noise: int) -> Iterator[Policy]:
     trial.contender.load()
-    with seeded_globals(key_for(f"{trial.split}/{trial.seed}/{run}/{noise}")):
+    with seeded_globals(trial.split, trial.seed, run, noise):
         yield trial.contender.build(plant, run)
 
 

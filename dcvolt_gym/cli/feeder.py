@@ -1,11 +1,11 @@
 """`dcvolt feeder`."""
 
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from dcvolt_gym.cli.feeder_options import FeederArguments, reader_keywords, with_feeder_options
 from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, tell
 
 if TYPE_CHECKING:
@@ -13,44 +13,23 @@ if TYPE_CHECKING:
 
 app = typer.Typer(no_args_is_help=True, help="Look at a feeder.")
 
-Lines = Annotated[Path | None, typer.Option(help="The line table that goes with a bus table.")]
-BaseKv = Annotated[float | None, typer.Option(help="The line-to-line voltage, for tables that give ohms.")]
-BaseMva = Annotated[float | None, typer.Option(help="The power base of gains (10) and of per-unit columns.")]
-SlackBus = Annotated[str | None, typer.Option(help="The substation, in place of the file's own.")]
-SlackVoltage = Annotated[float | None, typer.Option(help="The substation's voltage in p.u.")]
-Ignore = Annotated[
-    list[str] | None,
-    typer.Option(help="Accept an approximation that a refusal offers, such as line-charging. Repeat for several."),
-]
-
 NO_AC_SOLUTION = "The AC power flow has no solution at nominal load. Check the units of the loads and impedances."
 
 
 @app.command()
+@with_feeder_options
 def info(
     file: Annotated[str, typer.Argument(help="A MATPOWER case, pandapower JSON, bus table, folder, or case33bw.")],
-    lines: Lines = None,
-    base_kv: BaseKv = None,
-    base_mva: BaseMva = None,
-    slack_bus: SlackBus = None,
-    slack_voltage: SlackVoltage = None,
-    ignore: Ignore = None,
     json: JsonFlag = False,
+    *,
+    options: FeederArguments,
 ) -> None:
     """Print a feeder's linear and AC voltages at nominal load, its losses and its stability limit."""
     from dcvolt_gym.grid.case33bw import BASE_MVA
     from dcvolt_gym.grid.readers import read_feeder
 
-    feeder = read_feeder(
-        file,
-        lines=lines,
-        base_kv=base_kv,
-        base_mva=base_mva,
-        slack_bus=slack_bus,
-        slack_voltage=slack_voltage,
-        ignore=",".join(ignore or ()),
-    )
-    facts = _facts(feeder.on_base(base_mva or BASE_MVA))  # a scenario's base, so that the gain limit holds there
+    feeder = read_feeder(file, **reader_keywords(options))
+    facts = _facts(feeder.on_base(options.get("base_mva", BASE_MVA)))  # a scenario's, so the gain limit holds there
     if json:
         print_json(facts)
     else:
@@ -67,7 +46,7 @@ def _facts(feeder: "Feeder") -> dict[str, Any]:
 
     order, base_w = feeder.file_order, feeder.base_mva * 1e6
     flow = solve_ac(feeder, feeder.p_load[:, None], feeder.q_load[:, None])
-    limit = gain_limit(feeder, np.arange(1, len(feeder))) if feeder.x.any() else math.inf
+    limit = gain_limit(feeder, np.arange(1, len(feeder)))
     return {
         "name": feeder.name,
         "substation": feeder.buses[0],

@@ -1,15 +1,12 @@
 """The log reader's options, declared once for every command that reads a log."""
 
-import functools
-import inspect
-from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
-import typer
+from dcvolt_gym.cli.option_groups import Option, option_group
 
 LogArguments = dict[str, Any]  # keywords of `read_trace`, and fields of `LogOptions`
 
-_OPTIONS: dict[str, tuple[Any, str, str | None, str]] = {
+_OPTIONS: dict[str, Option] = {
     "time_column": (str, "--time-column", "COLUMN", "The log's time column, by name or by number from 1."),
     "power_column": (str, "--power-column", "COLUMN", "Its power column. Several (a,b or gpu*) are summed."),
     "device_column": (str, "--device-column", "COLUMN", "The column that names each row's device, or several."),
@@ -24,20 +21,4 @@ _OPTIONS: dict[str, tuple[Any, str, str | None, str]] = {
     "cycle_s": (float, "--cycle", "SECONDS", "The job's cycle, in place of the estimate."),
 }
 
-
-def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's keyword `log: LogArguments` by the options. It receives those that the user gave."""
-
-    @functools.wraps(command)
-    def gathered(**arguments: Any) -> None:
-        values = {name: arguments.pop(name) for name in _OPTIONS}
-        command(**arguments, log={name: value for name, value in values.items() if value is not None})
-
-    signature = inspect.signature(command)
-    parameters = [parameter for parameter in signature.parameters.values() if parameter.name != "log"]
-    for name, (kind, flag, metavar, description) in _OPTIONS.items():
-        annotation: Any = Annotated[kind | None, typer.Option(flag, metavar=metavar, help=description)]
-        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
-    gathered.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    gathered.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gathered
+with_log_options = option_group("log", _OPTIONS)

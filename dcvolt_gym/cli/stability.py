@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dcvolt_gym.cli.feeder import BaseKv, BaseMva, Ignore, Lines, SlackBus, SlackVoltage
+from dcvolt_gym.cli.feeder_options import FeederArguments, reader_keywords, with_feeder_options
 from dcvolt_gym.cli.output import JsonFlag, print_json, print_table
 from dcvolt_gym.support.errors import InputError, notify
 
@@ -23,6 +23,7 @@ _BOUND_TITLES = {
 }
 
 
+@with_feeder_options
 def stability(
     subject: Annotated[str, typer.Argument(help="A task, a scenario file or a feeder.")] = PAPER_TASK,
     gain: Annotated[
@@ -30,21 +31,15 @@ def stability(
         typer.Option(metavar="GAIN", help="One droop gain, or one for each inverter: 0.3,0.4,... By default its own."),
     ] = None,
     deadband: Annotated[float | None, typer.Option(min=0, max=1, help="In p.u. By default the paper's.")] = None,
-    lines: Lines = None,
-    base_kv: BaseKv = None,
-    base_mva: BaseMva = None,
-    slack_bus: SlackBus = None,
-    slack_voltage: SlackVoltage = None,
-    ignore: Ignore = None,
     json: JsonFlag = False,
+    *,
+    options: FeederArguments,
 ) -> None:
     """Check droop gains against the paper's theory. Prints its conditions, and its bounds on the voltage error."""
     from dcvolt_gym.control.droop import PAPER_DEADBAND
     from dcvolt_gym.sim.plant import Plant
 
-    options = {"lines": lines, "base_kv": base_kv, "base_mva": base_mva, "slack_bus": slack_bus}
-    options |= {"slack_voltage": slack_voltage, "ignore": ",".join(ignore or ()) or None}
-    plant = Plant(_scenario(subject, {name: value for name, value in options.items() if value is not None}))
+    plant = Plant(_scenario(subject, reader_keywords(options)))
     gains = _gains(gain) if gain else [plant.droop_gain]
     facts = _facts(plant, gains, PAPER_DEADBAND if deadband is None else deadband)
     if json:
@@ -59,14 +54,12 @@ def _scenario(subject: str, feeder_options: dict[str, Any]) -> "Scenario":
     from dcvolt_gym.grid.linear import path_impedance
     from dcvolt_gym.grid.readers import read_feeder
     from dcvolt_gym.sim.scenario import Scenario
-    from dcvolt_gym.sim.tasks import load_scenario
-    from dcvolt_gym.support.paths import task_names
+    from dcvolt_gym.sim.tasks import load_scenario, shipped_name
     from dcvolt_gym.support.settings import validate
 
     path = Path(subject)
-    is_task = any(name.lower() in (subject.lower(), f"{subject.lower()}-v0") for name in task_names())
     is_file = subject == case33bw.NAME or bool(path.suffix) or path.exists()
-    if is_task or not is_file or path.suffix.lower() == ".toml":
+    if shipped_name(subject) or not is_file or path.suffix.lower() == ".toml":
         if feeder_options:
             option = next(iter(feeder_options)).replace("_", "-")
             raise InputError(f"--{option} goes with a feeder file, and {subject} has its own feeder. Leave it out.")

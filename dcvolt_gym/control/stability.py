@@ -3,7 +3,6 @@
 At the inverters' buses the error `e = v - v_ref` follows `e' = A e + d`, with `A = I - X K` and the disturbance `d`.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -80,7 +79,7 @@ class Stability:
 def analyse(feeder: Feeder, positions: Ints, gains: float | Sequence[float] | Floats) -> Stability:
     """The stability of droop inverters at `positions` in the feeder's arrays, with one gain for all or one each."""
     each = _one_gain_each(gains, len(positions))
-    limit = gain_limit(feeder, positions) if feeder.x.any() else math.inf
+    limit = gain_limit(feeder, positions)
     if len(positions) > MOST_INVERTERS:
         if np.ptp(each):
             raise InputError(f"past {MOST_INVERTERS} inverters only a uniform gain can be judged. Give one gain.")

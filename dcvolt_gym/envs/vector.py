@@ -1,6 +1,6 @@
 """The native Gymnasium vector environment."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
             raise ResetNeeded(f"The episode of env {self._waiting[0]} is over. Reset it with options['reset_mask'].")
         simulator = self._simulator
         observations, rewards, ended = simulator.step(actions)
-        self._restart(self._waiting, observations)
+        self._restart_waiting(observations)
         if not ended:
             return observations, rewards, np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool), {}
 
@@ -79,14 +79,14 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
             for env in self._waiting:
                 final[env] = observations[env].copy()
             info = {"final_obs": final, "_final_obs": over.copy(), "final_info": info, "_final_info": over.copy()}
-            self._restart(self._waiting, observations)
+            self._restart_waiting(observations)
         return observations, rewards, terminated, over & ~terminated, info
 
     def render(self) -> Any:
         return (self._frame(),)
 
-    def _restart(self, envs: Iterable[int], observations: Floats32) -> None:
-        for env in envs:
+    def _restart_waiting(self, observations: Floats32) -> None:
+        for env in self._waiting:
             self._simulator.start(env, observations)
         self._waiting = []
         self._record()

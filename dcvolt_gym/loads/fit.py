@@ -6,12 +6,12 @@ import numpy as np
 
 from dcvolt_gym.loads.analysis import find_phases
 from dcvolt_gym.loads.profile import Profile, Pulses, Stall, Surge
+from dcvolt_gym.loads.scaling import SIGNED_LOW_RATIO
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
 from dcvolt_gym.support.arrays import Bools, Floats
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.settings import validate
 
-USUAL_LOW_RATIO = 0.46  # for a trace whose zero is not zero watts
 _STALL_LEVEL = 0.6  # in steps; a shallower dip counts as ripple
 _PULSE_SDS = 3.7  # ripple alone goes this far about once in eight minutes
 _SMALLEST_PULSE = 0.3  # in steps
@@ -34,7 +34,7 @@ def fit_profile(trace: Trace) -> Profile:
     low, high = phases.levels(trace.power)
     low_ratio = low / high if trace.power.min() >= 0 and low < high else None
     if low_ratio is None:
-        notify(f"{trace.name} does not give absolute power, so low_ratio is set to {USUAL_LOW_RATIO}.")
+        notify(f"{trace.name} does not give absolute power, so low_ratio is set to {SIGNED_LOW_RATIO}.")
     steps = (trace.power - low) / (high - low or 1)
     rise_s, fall_s = phases.edges_s(trace.power)
     after_rise, after_fall = (round(edge_s / SAMPLE_S) + 1 for edge_s in (rise_s, fall_s))
@@ -53,7 +53,7 @@ def fit_profile(trace: Trace) -> Profile:
         "compute_sd_s": _rounded(phases.compute_s.std(ddof=1)),
         "communication_s": _rounded(phases.communication_s.mean()),
         "communication_sd_s": _rounded(phases.communication_s.std(ddof=1)),
-        "low_ratio": USUAL_LOW_RATIO if low_ratio is None else min(_rounded(low_ratio), 0.999),
+        "low_ratio": SIGNED_LOW_RATIO if low_ratio is None else min(_rounded(low_ratio), 0.999),
         "rise_s": _rounded(rise_s),
         "fall_s": _rounded(fall_s),
         "ripple_sd": _rounded(_sd(compute)),

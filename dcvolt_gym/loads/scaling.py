@@ -3,6 +3,7 @@
 from dcvolt_gym.support.arrays import Floats
 
 TAIL = 0.05
+SIGNED_LOW_RATIO = 0.46  # for a trace that goes below zero, and so gives only a shape
 
 
 def load_range(power: Floats) -> tuple[float, float]:

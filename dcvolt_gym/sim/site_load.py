@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dcvolt_gym.loads.churn import interrupt, job_slices
-from dcvolt_gym.loads.scaling import load_range
+from dcvolt_gym.loads.scaling import SIGNED_LOW_RATIO, load_range
 from dcvolt_gym.loads.storage import smooth
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
 from dcvolt_gym.loads.workload import generate
@@ -14,7 +14,6 @@ from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.draws import Draws
 from dcvolt_gym.support.errors import InputError, notify
 
-SIGNED_LOW_RATIO = 0.46  # for a trace that gives only a shape
 FLAT = 1e-3  # a range below this share of the level is no swing
 NEARLY_FLAT = 0.05
 UNTYPICAL = 0.5  # a job too short to show half of its profile's step is sized by that step

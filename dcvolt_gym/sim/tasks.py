@@ -55,12 +55,16 @@ def without_recordings(name: str) -> str:
     return name.partition("@")[0]
 
 
+def shipped_name(task: str) -> str | None:
+    """The shipped task that a name or an id means."""
+    wanted = task.lower().removeprefix("dcvolt_gym:").removeprefix("dcvolt/")
+    # A bare name keeps meaning version 0, so that programs written against it keep their results.
+    return next((name for name in task_names() if name.lower() in (wanted, f"{wanted}-v0")), None)
+
+
 def _find(task: str | Path) -> Scenario:
-    wanted = str(task).lower().removeprefix("dcvolt_gym:").removeprefix("dcvolt/")
-    for name in task_names():
-        # A bare name keeps meaning version 0, so that programs written against it keep their results.
-        if isinstance(task, str) and name.lower() in (wanted, f"{wanted}-v0"):
-            return _shipped_task(name)
+    if isinstance(task, str) and (name := shipped_name(task)):
+        return _shipped_task(name)
     path = Path(task)
     if not path.suffix and not path.is_file():
         names = [name.removesuffix("-v0") for name in task_names()]

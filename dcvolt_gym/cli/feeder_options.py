@@ -1,0 +1,30 @@
+"""The feeder reader's options, declared once for every command that reads a feeder."""
+
+from pathlib import Path
+from typing import Any
+
+from dcvolt_gym.cli.option_groups import Option, option_group
+
+FeederArguments = dict[str, Any]
+
+_OPTIONS: dict[str, Option] = {
+    "lines": (Path, "--lines", "FILE", "The line table that goes with a bus table."),
+    "base_kv": (float, "--base-kv", "KV", "The line-to-line voltage, for tables that give ohms."),
+    "base_mva": (float, "--base-mva", "MVA", "The power base of gains (10) and of per-unit columns."),
+    "slack_bus": (str, "--slack-bus", "BUS", "The substation, in place of the file's own."),
+    "slack_voltage": (float, "--slack-voltage", "PU", "The substation's voltage in p.u."),
+    "ignore": (
+        list[str],
+        "--ignore",
+        "KIND",
+        "Accept an approximation that a refusal offers, such as line-charging. Repeat for several.",
+    ),
+}
+
+with_feeder_options = option_group("options", _OPTIONS)
+
+
+def reader_keywords(options: FeederArguments) -> dict[str, Any]:
+    """For `read_feeder`. Each `--ignore` may itself list several kinds with commas."""
+    keywords = options | {"ignore": ",".join(options.get("ignore", ())) or None}
+    return {name: value for name, value in keywords.items() if value is not None}
