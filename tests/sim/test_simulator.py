@@ -217,3 +217,12 @@ def test_the_default_start_is_sane_on_other_feeders(case, peak_mw):
     for _ in range(120):
         simulator.step(np.zeros_like(simulator.q))
         assert np.abs(simulator.voltages - 1).max() < 0.08
+
+
+def test_the_linear_model_understates_a_large_sites_swing():
+    plant = Plant(changed("AC", site={"peak_mw": 7}, inverters={"start_error_mvar": 0}))
+    simulator = Simulator(plant, 1)
+    simulator.start_all(0)
+    loads, q = np.array([[0.46 * 0.7, 0.7]]), simulator.q.T.repeat(2, axis=1)
+    swings = [np.ptp(voltages[21]) for voltages in (plant.linear_voltages(loads, q), plant.ac_flow(loads, q).voltages)]
+    assert swings == pytest.approx([0.068, 0.085], abs=5e-4)
