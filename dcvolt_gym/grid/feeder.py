@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from dcvolt_gym.support.arrays import Floats, Ints
-from dcvolt_gym.support.errors import InputError
+import numpy as np
 
-Bus = int | str
+from dcvolt_gym.grid.buses import Bus as Bus
+from dcvolt_gym.grid.buses import no_such_bus, substation_is_fixed
+from dcvolt_gym.grid.network import Network
+from dcvolt_gym.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +29,34 @@ class Feeder:
     file_order: Ints  # array[file_order] lists the buses as their source did
     base_mva: float
     slack_voltage: float = 1.0
+    ratings: Floats | None = None  # the largest current of each line; inf where it has none
+    network: Network | None = None  # the same feeder, where it has a transformer that a regulator could move
+
+    three_phase = False
 
     def __len__(self) -> int:
         return len(self.buses)
+
+    @property
+    def substation(self) -> Bus:
+        return self.buses[0]
+
+    @property
+    def node_names(self) -> list[str]:
+        return [str(bus) for bus in self.buses]
+
+    @cached_property
+    def scored(self) -> Ints:
+        """The buses that metrics count: all but the substation."""
+        return np.arange(1, len(self))
+
+    @cached_property
+    def device_buses(self) -> tuple[Bus, ...]:
+        """What `buses = "all"` means."""
+        return tuple(self.buses[position] for position in self.file_order if position != 0)
+
+    def nodes_at(self, bus: Bus) -> tuple[int, ...]:
+        return (self.position(bus),)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -39,11 +66,9 @@ class Feeder:
         """Where a bus that can hold a device stands in the arrays."""
         position = self._positions.get(str(bus))
         if position is None:
-            known = [str(self.buses[index]) for index in self.file_order]
-            listed = ", ".join(known if len(known) <= 8 else [*known[:5], "...", known[-1]])
-            raise InputError(f"feeder {self.name} has no bus {bus}. Its buses are {listed}.")
+            raise no_such_bus(self.name, bus, (self.buses[index] for index in self.file_order))
         if position == 0:
-            raise InputError(f"bus {bus} is the substation, whose voltage is fixed. Choose another bus.")
+            raise substation_is_fixed(bus)
         return position
 
     def on_base(self, base_mva: float) -> "Feeder":
@@ -56,4 +81,9 @@ class Feeder:
             p_load=self.p_load / ratio,
             q_load=self.q_load / ratio,
             base_mva=base_mva,
+            ratings=None if self.ratings is None else self.ratings / ratio,
+            network=self.network and self.network.on_base(base_mva),
         )
+
+
+Grid = Feeder | Network
