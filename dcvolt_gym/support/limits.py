@@ -2,6 +2,10 @@
 
 LOG_BYTES = 4 * 2**30  # after decompression; a week of 8 GPUs at 10 Hz is about 2.5 GiB
 FEEDER_BYTES = 128 * 2**20
+SCRIPT_FILES = 20_000  # that an OpenDSS script opens; together they count as one feeder
+REDIRECT_DEPTH = 32
+OPENDSS_S = 120  # for OpenDSS to build and settle a circuit
+OPENDSS_BYTES = 8 * 2**30
 RESULT_BYTES = 128 * 2**20
 WEIGHTS_BYTES = 512 * 2**20
 SETTINGS_BYTES = 4 * 2**20  # scenarios, profiles and recipes

@@ -1,0 +1,144 @@
+"""Having OpenDSS build and settle a circuit, in a child process, so that a crash or a hang is only an error."""
+
+import importlib.util
+import json
+import os
+import re
+import subprocess
+import sys
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcvolt_gym.grid.readers.network import refuse_oversize
+from dcvolt_gym.grid.readers.opendss.script import Command
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.arrays import Complexes
+from dcvolt_gym.support.errors import InputError
+
+
+class Winding(NamedTuple):
+    delta: bool
+    tap: float
+    lowest: float
+    highest: float
+    steps: int
+    neutral_ohms: complex  # a negative resistance means that there is none
+    volts: Complexes  # across it, for each phase
+
+
+class Part(NamedTuple):
+    """An enabled element of the circuit, in OpenDSS's units."""
+
+    kind: str
+    name: str  # class.name
+    phases: int
+    settings: dict[str, str]
+    nodes: tuple[int, ...]  # of each conductor of each terminal: an index into the circuit's nodes, or GROUND
+    conductors: int  # of one terminal
+    siemens: Complexes  # its primitive admittance; empty for loads, generators and controls
+    drawn_kva: complex  # by a load or a generator
+    windings: tuple[Winding, ...]
+
+    def number(self, name: str) -> float:
+        return float(self.settings[name])
+
+    def numbers(self, name: str) -> list[float]:
+        return [float(each) for each in re.findall(r"[^\s,\[\]]+", self.settings[name])]
+
+    def is_set(self, name: str) -> bool:
+        return self.settings[name] == "yes"
+
+    def terminal(self, index: int) -> range:
+        """The conductors of a terminal or winding, counted from 0."""
+        return range(index * self.conductors, (index + 1) * self.conductors)
+
+
+@dataclass(frozen=True)
+class Circuit:
+    name: str
+    converged: bool
+    controls_act: bool
+    controls_settle: bool
+    held_generators: list[str]  # which the file has holding their voltage
+    options: dict[str, str]
+    nodes: list[str]  # "bus.phase"
+    file_order: list[str]  # the same names, bus by bus
+    volts: Complexes  # of each node, and last of GROUND
+    base_kv: dict[str, float]  # of each bus, line to neutral; 0 where the file gives none
+    parts: list[Part]
+
+    def of_kind(self, *kinds: str) -> list[Part]:
+        return [part for part in self.parts if part.kind in kinds]
+
+    def bus_of(self, node: int) -> str:
+        return self.nodes[node].rpartition(".")[0]
+
+    def phase_of(self, node: int) -> int:
+        return int(self.nodes[node].rpartition(".")[2])
+
+
+def require_opendss(subject: str) -> None:
+    if importlib.util.find_spec("dss") is None:
+        raise InputError(
+            f"{subject} is an OpenDSS script, which needs the opendss extra. "
+            'In your checkout of dcvolt-gym, run: pip install ".[opendss]"'
+        )
+
+
+def compile_circuit(subject: str, commands: list[Command], source_voltage: float | None) -> Circuit:
+    request = {
+        "commands": [command.text for command in commands],
+        "source_voltage": source_voltage,
+        "memory": limits.OPENDSS_BYTES,
+        "most_buses": limits.BUSES,
+    }
+    try:
+        answer = json.loads(_ask(json.dumps(request)))
+    except subprocess.TimeoutExpired:
+        raise InputError(
+            f"{subject}: OpenDSS did not finish within the limit of {limits.OPENDSS_S:g} s. "
+            "Remove repeated Solve lines, or take one feeder of it."
+        ) from None
+    except subprocess.CalledProcessError as error:
+        cause = error.stderr.decode(errors="replace").strip().rpartition("\n")[2] or f"exit code {error.returncode}"
+        raise InputError(f"{subject}: OpenDSS crashed on it ({cause}). Check that it runs in OpenDSS.") from None
+    if "error" in answer:
+        where = commands[answer["command"]].where if answer["command"] < len(commands) else "solving it"
+        message = " ".join(answer["error"].split())[:300].rstrip(".")
+        raise InputError(f"{subject}: {where}: OpenDSS says: {message}.")
+    refuse_oversize(subject, answer.pop("buses"), 0)
+    volts = np.append(_complexes(answer["volts"]), 0)
+    return Circuit(**answer | {"volts": volts, "parts": [_part(**part) for part in answer["parts"]]})
+
+
+@lru_cache(maxsize=4)  # one command may load its scenario several times
+def _ask(request: str) -> bytes:
+    return subprocess.run(
+        [sys.executable, "-P", "-B", str(Path(__file__).with_name("child.py"))],
+        input=request.encode(),
+        capture_output=True,
+        check=True,
+        timeout=limits.OPENDSS_S,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # each thread's buffer would count towards its memory
+    ).stdout
+
+
+def _part(kind: str, name: str, phases: int, settings: dict[str, str], **rest: Any) -> Part:
+    flat = _complexes(rest.get("siemens", []))
+    size = round(len(flat) ** 0.5)
+    windings = tuple(
+        Winding(**each | {"neutral_ohms": complex(*each["neutral_ohms"]), "volts": _complexes(each["volts"])})
+        for each in rest.get("windings", [])
+    )
+    nodes, drawn = tuple(rest.get("nodes", [])), complex(_complexes(rest.get("drawn_kva", [])).sum())
+    return Part(
+        kind, name, phases, settings, nodes, rest.get("conductors", 0), flat.reshape(size, size).T, drawn, windings
+    )
+
+
+def _complexes(pairs: list[float]) -> Complexes:
+    return np.array(pairs, dtype=float).view(complex)

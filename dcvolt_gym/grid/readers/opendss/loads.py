@@ -1,0 +1,109 @@
+"""A circuit's loads, generators, PV systems and storage, one phase at a time."""
+
+from collections import Counter
+
+from dcvolt_gym.grid.network import GROUND, Curve, Load
+from dcvolt_gym.grid.readers.opendss import curves
+from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
+from dcvolt_gym.grid.readers.opendss.findings import Findings
+from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv
+
+KINDS = ("load", "generator", "pvsystem", "storage")
+AGREEMENT = 1e-3  # of a load's power, between its curves and OpenDSS's own solution
+
+
+def read_loads(circuit: Circuit, junctions: Junctions, findings: Findings) -> tuple[Load, ...]:
+    for name in circuit.held_generators:
+        findings.hold(name, "holds its voltage (model=3)")
+    parts = circuit.of_kind(*KINDS)
+    uses = Counter(node for part in parts for pair in _phases(part) for node in pair)
+    hanging = {  # on a live node by one end, with nothing but loads at the other
+        node: part.name
+        for part in parts
+        for pair in _phases(part)
+        for node, other in (pair, pair[::-1])
+        if node != GROUND and node not in junctions.index and other in junctions.index and uses[node] > 1
+    }
+    for node, name in hanging.items():
+        findings.refuse(
+            name,
+            f"is fed through node {circuit.nodes[node]}, which only loads reach. Ground it, or bring a line to it.",
+        )
+    loads = []
+    for part in parts:
+        if fault := _fault(part):
+            findings.refuse(part.name, fault)
+        else:
+            loads += _loads_of(part, circuit, junctions, findings)
+    return tuple(loads)
+
+
+def _fault(part: Part) -> str | None:
+    models = {"load": curves.LOAD_MODELS, "generator": curves.GENERATOR_MODELS}.get(part.kind, (1, 2))
+    if _model(part) not in models:
+        return f"has model={part.settings['model']}, which is not modelled. Use model=1."
+    if not (part.number("kv") > 0 and part.number("vmaxpu") > 0):
+        return "has a kV or VMaxpu that is not above zero. Mend that."
+    if part.kind == "load" and _model(part) == 8 and len(part.numbers("zipv")) != 7:
+        return "has model=8 without the seven numbers of ZIPV. Give them."
+    if part.kind != "load" and part.phases == 3 and part.is_set("balanced"):
+        return "keeps its currents balanced, which is not modelled. Set Balanced=no, for equal power on each phase."
+    return None
+
+
+def _model(part: Part) -> int:
+    return int(part.number("model"))
+
+
+def _is_delta(part: Part) -> bool:
+    return part.settings["conn"] == "delta"
+
+
+def _phases(part: Part) -> list[tuple[int, int]]:
+    """The two nodes of each phase."""
+    nodes = part.nodes
+    return [(nodes[k], nodes[(k + 1) % len(nodes) if _is_delta(part) else -1]) for k in range(part.phases)]
+
+
+def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, findings: Findings) -> list[Load]:
+    kva, shapes = _load(part, float(circuit.options["loadmult"])) if part.kind == "load" else _generator(part)
+    share = kva / part.phases / len(shapes)
+    kv = phase_kv(part.number("kv"), part.phases, delta=_is_delta(part))
+    loads, drawn = [], 0j
+    for pair in _phases(part):
+        node, other = sorted(pair, key=lambda node: node == GROUND)
+        if node == other or not share or not all(each == GROUND or each in junctions.index for each in pair):
+            continue
+        start, end = junctions.of((node, other))
+        for curve in shapes:
+            power = share / 1000 / junctions.base_mva
+            loads.append(Load(start, end, power, curve, float(kv / junctions.kv[node]), drifts=part.kind == "load"))
+            drawn += curves.power_at(curve, share, abs(circuit.volts[node] - circuit.volts[other]) / 1000 / kv)
+    if circuit.converged and abs(drawn - part.drawn_kva) > AGREEMENT * abs(kva) + 1e-6:
+        finding = "at nominal load some powers differ from OpenDSS's, so voltages will too"
+        findings.note(finding, f"{part.name} ({abs(drawn):.4g} for {abs(part.drawn_kva):.4g} kVA)")
+    return loads
+
+
+def _load(part: Part, multiplier: float) -> tuple[complex, tuple[Curve, ...]]:
+    model = _model(part)
+    if part.settings["status"] != "variable":
+        multiplier = 1.0
+    kvar = part.number("kvar") * (1 if model in curves.FIXED_VAR_MODELS else multiplier)
+    limits = (part.number("vlowpu"), part.number("vminpu"), part.number("vmaxpu"))
+    shape = part.numbers("zipv") if model == 8 else [part.number("cvrwatts"), part.number("cvrvars")]
+    return complex(part.number("kw") * multiplier, kvar), curves.load_curves(model, limits, tuple(shape), multiplier)
+
+
+def _generator(part: Part) -> tuple[complex, tuple[Curve, ...]]:
+    """OpenDSS's oddities are kept, so that a file gives the voltages here that it gives there."""
+    model, least = _model(part), part.number("vminpu")
+    kvar = part.number("kvar" if model in (4, 5) or part.kind == "storage" else "present_kvar")
+    kva = -complex(part.number("kw" if part.kind == "storage" else "present_kw"), kvar)
+    # A single phase between two lines is given the impedance and the current limit of one side of a whole delta.
+    share = 1 / 3 if part.phases == 1 and _is_delta(part) else 1.0
+    if model == 7:
+        return kva, curves.limited_curves(least, reactive_sign=-1)
+    if model == 1 and part.kind != "generator" and part.is_set("limitcurrent"):
+        return kva, curves.limited_curves(least / share**0.5, reactive_sign=1)
+    return kva, curves.generator_curves(model, least, part.number("vmaxpu"), share)

@@ -1,0 +1,83 @@
+"""From an OpenDSS master file to a network. docs/opendss.md describes what is read."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dcvolt_gym.grid.network import Network
+from dcvolt_gym.grid.readers.opendss.elements import check_sources, read_elements, read_sources
+from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit, require_opendss
+from dcvolt_gym.grid.readers.opendss.findings import HOLD_CONTROLS, Findings
+from dcvolt_gym.grid.readers.opendss.junctions import find_junctions
+from dcvolt_gym.grid.readers.opendss.loads import read_loads
+from dcvolt_gym.grid.readers.opendss.regulators import read_regulators
+from dcvolt_gym.grid.readers.opendss.script import read_script
+from dcvolt_gym.grid.readers.options import FeederOptions
+
+BASE_MVA = 10.0  # a circuit has no power base of its own
+SWITCHING_CONTROLS = ("capcontrol", "swtcontrol", "fuse", "recloser", "relay")
+
+_NEW_CIRCUIT = re.compile(r"^[ \t]*+new[ \t]++(?:object[ \t]*+=[ \t]*+)?[\"']?circuit\.", re.MULTILINE | re.IGNORECASE)
+
+
+def is_opendss(path: Path, text: str) -> bool:
+    return path.name.lower().removesuffix(".gz").endswith(".dss") or bool(_NEW_CIRCUIT.search(text))
+
+
+def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
+    """The circuit of the master file `path`, whose content is `text`, with its controls settled."""
+    require_opendss(str(path))
+    findings = Findings(str(path), HOLD_CONTROLS in options.ignore)
+    circuit = compile_circuit(findings.subject, read_script(path, text, findings), options.slack_voltage)
+    _check_circuit(circuit, findings)
+    junctions = find_junctions(circuit, options.base_mva or BASE_MVA, findings)
+    elements = read_elements(circuit, junctions)
+    network = Network(
+        circuit.name,
+        junctions.base_mva,
+        junctions.nodes,
+        len(junctions.index),
+        read_sources(circuit, junctions),
+        elements,
+        read_loads(circuit, junctions, findings),
+        read_regulators(circuit, junctions, elements, findings),
+    )
+    _check_options(options, network, findings)
+    if not len(network.scored):
+        findings.faults.append(f"nothing in service leaves the source's bus, {network.substation}. Check bus names.")
+    findings.raise_faults()
+    findings.give_notices()
+    return network
+
+
+def _check_circuit(circuit: Circuit, findings: Findings) -> None:
+    earlier = len(findings.faults)
+    check_sources(circuit, findings)
+    for option, usual in (("loadmodel", "powerflow"), ("cktmodel", "multiphase")):
+        if circuit.options[option] != usual:
+            findings.faults.append(f"Set {option}={circuit.options[option]} is not modelled. Remove it.")
+    for part in circuit.parts:
+        if not np.isfinite(part.siemens).all():
+            findings.refuse(part.name, "has no finite admittance. Check its impedance, length and ratings.")
+        if part.kind in SWITCHING_CONTROLS:
+            findings.note("capacitor controls, switches and protection are held as OpenDSS settles them", part.name)
+    if len(findings.faults) > earlier:  # nothing more can be read
+        findings.raise_faults()
+    if not circuit.converged:
+        findings.note("OpenDSS finds no solution at nominal load, so its controls may not have settled", circuit.name)
+    elif not circuit.controls_settle:
+        findings.note("the controls hunt, and are taken as OpenDSS leaves them. Widen their bands", circuit.name)
+
+
+def _check_options(options: FeederOptions, network: Network, findings: Findings) -> None:
+    for name in ("lines", "base_kv"):
+        if getattr(options, name):
+            findings.faults.append(f"only a bus table takes {name}; an OpenDSS circuit has its own. Leave it out.")
+    if options.slack_bus is not None and str(options.slack_bus).lower() != network.substation:
+        findings.faults.append(f"slack_bus cannot move the source from bus {network.substation}. Edit its Bus1.")
+    for kind in options.ignore:
+        if kind not in (HOLD_CONTROLS, "islands"):
+            findings.faults.append(
+                f"'{kind}' cannot be ignored, since an OpenDSS circuit is read with it. Leave it out."
+            )

@@ -1,0 +1,319 @@
+"""Following an OpenDSS script, and writing out only what builds its circuit.
+
+A script is a program: it can run commands, load libraries and write files. So OpenDSS never sees a user's line. It is
+given lines that are written here, from known words spelled out in full, and each names the object that it acts on.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from dcvolt_gym.grid.readers.opendss import vocabulary as words
+from dcvolt_gym.grid.readers.opendss.files import Files, locate
+from dcvolt_gym.grid.readers.opendss.findings import Findings
+from dcvolt_gym.grid.readers.opendss.syntax import Value, lines_of, named, shown, values_of
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.errors import FAULTS_SHOWN, InputError, suggest
+
+_VARIABLE = re.compile(r"(?<![^\s,|=])@\w+")
+_SOURCE = "vsource.source"  # which `New Circuit` makes
+_SKIPPED = "lines and settings that only report, draw or save are skipped"
+
+
+class Command(NamedTuple):
+    text: str
+    where: str
+
+
+class _Statement(NamedTuple):
+    verb: str
+    target: str  # class.name, or empty
+    values: list[Value]
+    where: str
+    folder: Path
+
+
+class _Located(InputError):
+    """A fault that already has its file and line, and ends the reading."""
+
+
+def read_script(path: Path, text: str, findings: Findings) -> list[Command]:
+    """The commands that build the circuit of the master file `path`, whose content is `text`."""
+    reader = _Reader(findings, path.parent, path.parent)
+    reader.files.count(len(text))
+    try:
+        reader.follow(path, text)
+        commands = reader.commands()
+    except _Located:
+        commands = []
+    if not findings.faults and _SOURCE not in findings.defined_at:
+        findings.faults.append("it has no `New Circuit` line. Give the master file, which redirects to the others.")
+    findings.raise_faults()
+    for name, enabled in reader.dispatchers.items():
+        if enabled:
+            findings.hold(name, "moves the output of generators, PV or storage")
+    for moved in reader.files.moved:
+        findings.note("paths of another machine are read from here", moved)
+    return commands
+
+
+@dataclass
+class _Reader:
+    findings: Findings
+    home: Path
+    folder: Path  # which relative paths start from
+    files: Files = field(default_factory=Files)
+    statements: list[_Statement] = field(default_factory=list)
+    dispatchers: dict[str, bool] = field(default_factory=dict)  # whether each is enabled
+    variables: dict[str, Value] = field(default_factory=dict)
+    open_files: list[Path] = field(default_factory=list)
+    active: str | None = ""  # the object that `~` continues; None after a line that was refused
+    where: str = ""
+
+    def follow(self, path: Path, text: str) -> None:
+        self.open_files.append(path.resolve())
+        name = path.relative_to(self.home) if path.is_relative_to(self.home) else path
+        for number, line in lines_of(text):
+            self.where = f"{name} line {number}"
+            with self._noting_faults(self.where):
+                self._obey([self._substituted(value) for value in values_of(line)])
+        self.open_files.pop()
+
+    def commands(self) -> list[Command]:
+        # A snapshot reads a load shape only if it is in kW: its peak then replaces the power of its loads.
+        shapes_count = any(
+            value.name == "useactual" and value.is_yes for statement in self.statements for value in statement.values
+        )
+        commands = []
+        for verb, target, values, where, folder in self.statements:
+            with self._noting_faults(where):
+                if target.startswith("loadshape.") and not shapes_count:
+                    values = []
+                parts = [verb, Value("", target, '"').written()] if target else [verb]
+                parts += [each.written() for value in values for each in self._with_data(target, value, folder)]
+                commands.append(Command(" ".join(parts), where))
+        return commands
+
+    @contextmanager
+    def _noting_faults(self, where: str) -> Iterator[None]:
+        try:
+            yield
+        except _Located:
+            raise
+        except InputError as error:
+            self.findings.faults.append(f"{where}: {error}")
+            if self.files.exhausted or len(self.findings.faults) >= FAULTS_SHOWN:
+                raise _Located from None
+
+    def _obey(self, values: list[Value]) -> None:
+        first, *rest = values
+        if first.name:  # Class.name.property=value
+            target, _, name = first.name.rpartition(".")
+            self._edit("edit", self._select(target) if target else self.active, [first._replace(name=name), *rest])
+            return
+        match command := words.spelled_out(first.text, words.COMMANDS):
+            case "new":
+                self._new(self._object_of(command, rest), rest[1:])
+            case "edit":
+                self._edit(command, self._select(self._object_of(command, rest)), rest[1:])
+            case "more" | "m" | "~":
+                self._edit("edit", self.active, rest)
+            case "select":
+                self._select(self._object_of(command, rest))
+            case "batchedit":
+                kind, _, pattern = self._object_of(command, rest).partition(".")
+                self._edit(command, f"{self._class_of(kind)}.{pattern}", rest[1:])
+                self.active = ""
+            case "enable" | "disable" | "open" | "close":
+                self._switch(command, self._select(self._object_of(command, rest)), rest[1:])
+            case "set" | "solve":
+                self._set(rest)
+                if command == "solve":
+                    self._pass(command)
+            case "setkvbase":
+                self._pass(command, values=named(rest, ("bus", "kvll", "kvln"), "setting of SetkVBase"))
+            case "redirect" | "compile":
+                self._redirect(command, self._object_of(command, rest))
+            case "cd":
+                self._change_folder(self._object_of(command, rest))
+            case "var":
+                self.variables |= {value.name.lower(): value for value in rest if value.name}
+            case "clear" | "clearall":
+                self.findings.defined_at.clear()
+                self.dispatchers.clear()
+                self.active = ""
+                self._pass("clear")
+            case None:
+                hint = "Begin the line with a command, with ~ to continue the last one, or with ! for a comment."
+                raise InputError(f"{shown(first.text)} is no OpenDSS command. {hint}")
+            case _ if command in words.PLAIN_COMMANDS:
+                self._pass(command)
+            case _ if command in words.REPORT_COMMANDS:
+                self.findings.note(_SKIPPED, command, self.where)
+            case "doscmd":
+                raise InputError("DOScmd runs a program, which reading a feeder never does. Remove the line.")
+            case _:
+                raise InputError(
+                    f"the command {command} is not supported. Remove it, or run the script in OpenDSS and read what "
+                    "`Save Circuit` writes."
+                )
+
+    def _pass(self, verb: str, target: str = "", values: list[Value] | None = None) -> None:
+        self.statements.append(_Statement(verb, target, values or [], self.where, self.folder))
+
+    def _substituted(self, value: Value) -> Value:
+        if "@" not in value.text:
+            return value
+
+        def content(found: re.Match[str]) -> str:
+            text = self.variables.get(found[0].lower(), Value("", found[0])).text
+            self.files.count(len(text))
+            return text
+
+        quote = value.quote or self.variables.get(value.text.lower(), value).quote
+        return Value(value.name, _VARIABLE.sub(content, value.text), quote)
+
+    def _object_of(self, command: str, values: list[Value]) -> str:
+        if not values or not values[0].text:
+            raise InputError(f"{command} names nothing. Say what it acts on.")
+        return values[0].text
+
+    def _class_of(self, kind: str) -> str:
+        kind = kind.lower()
+        if kind in words.UNMODELLED_CLASSES:
+            raise InputError(f"the class {kind} is not modelled. Remove it, or give it as a load or a generator.")
+        if kind not in words.CLASSES:
+            raise InputError(f"{shown(kind)} is no class of OpenDSS. {suggest(kind[:40], words.CLASSES)}")
+        return kind
+
+    def _select(self, written: str) -> str:
+        """Make an object the active one. Without a class, it is of the same class as the last."""
+        last, self.active = self.active or "", None
+        kind, dot, name = written.lower().partition(".")
+        if not dot and last:
+            kind, name = last.partition(".")[0], kind
+        if not name:
+            raise InputError(f"{shown(written)} lacks a class or a name. Write both, as in Line.L1.")
+        self.active = _SOURCE if kind == "circuit" else f"{self._class_of(kind)}.{name}"
+        return self.active
+
+    def _new(self, written: str, values: list[Value]) -> None:
+        target = self._select(written)
+        kind = target.partition(".")[0]
+        is_first = target not in self.findings.defined_at
+        self.findings.defined_at.setdefault(target, self.where)
+        if written.lower().startswith("circuit."):
+            self._pass("new", written.lower(), self._properties(kind, values))
+        elif kind in ("line", "linecode") and is_first:
+            # OpenDSS's default of 400 A cannot be told from a stated rating afterwards, so it is cleared.
+            self._pass("new", target, [Value("normamps", "0"), *self._properties(kind, values)])
+        else:
+            self._edit("new", target, values)
+
+    def _edit(self, verb: str, target: str | None, values: list[Value]) -> None:
+        if target is None:
+            return
+        if not target:
+            raise InputError("no object comes before this line, so it continues nothing. Begin it with New or Edit.")
+        kind = target.partition(".")[0]
+        if kind in words.REPORT_CLASSES:
+            self.findings.note(_SKIPPED, kind, self.where)
+        elif kind in words.DISPATCH_CLASSES:
+            states = [value.is_yes for value in values if value.name.lower().startswith("en")]
+            if verb == "new" or (states and (target in self.dispatchers or states[-1])):
+                self.dispatchers[target] = states[-1] if states else True
+        elif kind in words.EMPTY_CLASSES:
+            if verb == "new":
+                self._pass(verb, target)
+        elif verb == "edit" and target not in self.findings.defined_at and kind not in ("loadshape", "tcc_curve"):
+            self.findings.note("edits of objects that do not exist do nothing, as in OpenDSS", target, self.where)
+        else:
+            self._pass(verb, target, self._properties(kind, values))
+
+    def _properties(self, kind: str, values: list[Value]) -> list[Value]:
+        kept = []
+        for value in named(self._up_to_empty(values), words.PROPERTIES[kind], f"property of a {kind}"):
+            if value.name in words.LIBRARY_PROPERTIES:
+                if value.text.lower() != "none":
+                    raise InputError(f"{value.name} loads a library, which reading a feeder never does. Remove it.")
+            elif value.name == "debugtrace":
+                if value.is_yes:
+                    self.findings.note(_SKIPPED, value.name, self.where)
+            elif value.name == "action" and _saves(kind, value):
+                self.findings.note(_SKIPPED, f"a {kind}'s action", self.where)
+            elif value.name not in words.IDLE_PROPERTIES:
+                kept.append(value)
+        return kept
+
+    def _up_to_empty(self, values: list[Value]) -> list[Value]:
+        end = next((at for at, value in enumerate(values) if not value.text), len(values))
+        if any(value.text for value in values[end:]):
+            self.findings.note("an empty value ends its line, as in OpenDSS, and the rest is not read", self.where)
+        return values[:end]
+
+    def _switch(self, command: str, target: str, values: list[Value]) -> None:
+        kind, _, name = target.partition(".")
+        if name != "*" and target not in self.findings.defined_at:
+            raise InputError(f"there is no {shown(target)} to {command}. Check its name.")
+        if kind in words.DISPATCH_CLASSES:
+            for each in self.dispatchers:
+                if each == target or (name == "*" and each.startswith(f"{kind}.")):
+                    self.dispatchers[each] = command in ("enable", "close")
+        elif kind in words.PROPERTIES:
+            # OpenDSS takes the terminal and the conductor by position, whatever they are called.
+            self._pass(command, target, [value._replace(name="") for value in values[:2]])
+
+    def _set(self, values: list[Value]) -> None:
+        for value in named(self._up_to_empty(values), words.OPTIONS, "option of Set"):
+            if value.name in words.CIRCUIT_OPTIONS:
+                self._pass("set", values=[value])
+            elif value.name in ("object", "element"):
+                self._select(value.text)
+            elif value.name == "datapath":
+                self._change_folder(value.text)
+            elif value.name in words.REFUSED_OPTIONS:
+                raise InputError(f"Set {value.name} is not supported. Name each object in full, as in Line.L1.")
+            elif value.name not in words.STUDY_OPTIONS:
+                self.findings.note(_SKIPPED, f"set {value.name}", self.where)
+            elif value.name != "mode" or not value.text.lower().startswith("s"):
+                finding = "the circuit is read as a snapshot at nominal load, so settings of other studies are skipped"
+                self.findings.note(finding, value.name, self.where)
+
+    def _change_folder(self, written: str) -> None:
+        if folder := locate(self.folder, written):
+            self.folder = folder
+        else:
+            self.findings.note("changes to folders that do not exist here are skipped", self.where)
+
+    def _redirect(self, command: str, written: str) -> None:
+        path = self.files.find(self.folder, written)
+        if path.resolve() in self.open_files:
+            raise InputError(f"{path.name} is already being read, so the redirects loop. Remove this one.")
+        if len(self.open_files) > limits.REDIRECT_DEPTH:
+            raise InputError(f"redirects nest deeper than the limit of {limits.REDIRECT_DEPTH}. Join some files.")
+        text = self.files.text(path)
+        before, self.folder = self.folder, path.parent
+        self.follow(path, text)
+        self.folder = before if command == "redirect" else path.parent
+
+    def _with_data(self, target: str, value: Value, folder: Path) -> list[Value]:
+        """`value`, with the numbers of any file that it names in place of the name."""
+        if unknown := "@" in value.text and _VARIABLE.search(value.text):
+            raise InputError(f"the variable {shown(unknown[0])} has no value. Give it one with Var.")
+        if value.name not in words.DATA_FILE_PROPERTIES:
+            return [self.files.inlined(folder, value)]
+        if target.startswith("xycurve."):
+            return [self.files.array("points", folder, value, slice(2))]
+        # A first column of hours may come before the powers.
+        columns = {"mult": slice(-2, -1), "qmult": slice(-1, None)} if value.name == "pqcsvfile" else {}
+        return [
+            self.files.array(name, folder, value, at) for name, at in (columns or {"mult": slice(-1, None)}).items()
+        ]
+
+
+def _saves(kind: str, action: Value) -> bool:
+    """Whether an action may write a file. Those of switches open and close."""
+    return kind == "energymeter" or (kind == "loadshape" and not action.text.lower().startswith("n"))
