@@ -12,6 +12,7 @@ from dcvolt_gym.grid.readers.csv_files import find_bus_table
 from dcvolt_gym.grid.readers.csv_tables import read_tables
 from dcvolt_gym.grid.readers.matpower import read_matpower
 from dcvolt_gym.grid.readers.network import Line, Network
+from dcvolt_gym.grid.readers.opendss import is_opendss, read_opendss
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.pandapower import read_pandapower
 from dcvolt_gym.grid.readers.pandapower_tables import tables_of_json, tables_of_object
@@ -53,6 +54,9 @@ def read_feeder(
     """
     keywords = {"lines": lines, "base_kv": base_kv, "base_mva": base_mva, "slack_bus": slack_bus}
     options = validate(FeederOptions, keywords | {"slack_voltage": slack_voltage, "ignore": ignore}, "feeder options")
+    path = Path(source) if isinstance(source, str | os.PathLike) and os.path.isfile(source) else None  # noqa: PTH113
+    if path and is_opendss(path, text := _read_text(path)):
+        return read_opendss(path, text, options)  # type: ignore[return-value]
     feeder = build_feeder(_read_network(source, options), options)
     return feeder.on_base(options.base_mva) if options.base_mva else feeder
 
