@@ -55,6 +55,17 @@ class Feeder:
         """What `buses = "all"` means."""
         return tuple(self.buses[position] for position in self.file_order if position != 0)
 
+    @property
+    def rated(self) -> dict[int, str]:
+        """The name of each line that has a rating, by the position of its far bus."""
+        rows = [] if self.ratings is None else (1 + np.flatnonzero(np.isfinite(self.ratings[1:]))).tolist()
+        return {row: f"line {self.buses[self.parent[row]]}-{self.buses[row]}" for row in rows}
+
+    @property
+    def demand(self) -> float:
+        """The active power of its own loads, without generation."""
+        return float(np.maximum(self.p_load, 0.0).sum())
+
     def nodes_at(self, bus: Bus) -> tuple[int, ...]:
         return (self.position(bus),)
 

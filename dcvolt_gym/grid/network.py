@@ -157,6 +157,17 @@ class Network:
         nodes = (self.nodes[row] for row in self.scored)
         return tuple(dict.fromkeys(node.bus for node in nodes if node.junction not in self._held))
 
+    @property
+    def rated(self) -> dict[int, str]:
+        """The name of each element that has a rating, by its index."""
+        listed = enumerate(self.elements)
+        return {at: each.name for at, each in listed if each.ratings is not None and np.isfinite(each.ratings).any()}
+
+    @property
+    def demand(self) -> float:
+        """The active power of its own loads at nominal voltage, without generation."""
+        return sum(max(load.power.real, 0.0) for load in self.loads)
+
     def nodes_at(self, bus: Bus) -> tuple[int, ...]:
         """The nodes that a device at `bus` connects to: all its phases, or those named, as in "83.2"."""
         name = str(bus).lower() if self.three_phase else str(bus)

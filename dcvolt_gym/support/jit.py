@@ -6,10 +6,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload_method, register_jitable
 
 from dcvolt_gym.support.paths import PACKAGE, cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_INNER = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
@@ -18,8 +21,23 @@ def kernel(function: Function) -> Function:
 
 
 def inlined_kernel(function: Function) -> Function:
-    """A `kernel` small enough to belong inside its caller's loop."""
-    return _compile(function, _nrt=False, forceinline=True)
+    """A `kernel` small enough to belong inside its caller's loop. Only kernels call it, which saves compiling."""
+    return cast(Function, register_jitable(**_INNER, forceinline=True)(function))
+
+
+def inner_kernel(function: Function) -> Function:
+    """A `kernel` that only kernels call."""
+    return cast(Function, register_jitable(**_INNER)(function))
+
+
+def kernel_methods(*names: str) -> None:
+    """Let kernels call these methods of any `NamedTuple`. The caller is compiled anew for each class that it meets."""
+    for name in names:
+        overload_method(numba.types.BaseNamedTuple, name, jit_options=_INNER, strict=False)(_method_finder(name))
+
+
+def _method_finder(name: str) -> Callable[..., Any]:
+    return lambda kind, *arguments: getattr(kind.instance_class, name)
 
 
 def allocating_kernel(function: Function) -> Function:
@@ -39,7 +57,7 @@ def compiled_for(function: Any, *example: Any) -> Any:
 
 def _compile(function: Function, **options: bool) -> Function:
     # No fastmath: vector and scalar code must round alike, or an episode would depend on the batch size.
-    compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", **options)
+    compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     users_choice = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = _cache_folder()
     try:

@@ -3,6 +3,9 @@
 `load(row)` gives a value that `+ - * /` work on lane by lane, in vector registers. Left to itself the compiler
 vectorises the tree sweeps badly or not at all, since it cannot tell that a bus's row is not its parent's. Each lane is
 rounded exactly as scalar code would be. The Python bodies below say what the compiled forms do.
+
+Code written with `entry` and `put` serves both widths: on an array `(rows, LANES)` it works on sixteen cases, and on
+one of `(rows,)` on a single case, or on values that all lanes share.
 """
 
 import math
@@ -14,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import lower_builtin, models, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 import dcvolt_gym.support.jit  # noqa: F401 (makes this file part of the kernel cache's name)
 from dcvolt_gym.support.arrays import Floats
@@ -38,6 +41,18 @@ def load(row: Floats) -> Lanes:
 
 def store(row: Floats, value: Lanes) -> None:
     row[:] = value
+
+
+def entry(plane: Floats, row: int) -> Lanes:
+    return plane[row].copy()
+
+
+def put(plane: Floats, row: int, value: Lanes) -> None:
+    plane[row] = value
+
+
+def any_positive(value: Lanes) -> bool:
+    return bool(np.any(value > 0))
 
 
 def spread(number: float) -> Lanes:
@@ -65,6 +80,7 @@ def root(value: Lanes) -> Lanes:
 
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ZERO = ir.IntType(32)(0)
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -81,13 +97,19 @@ def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         return value
     if isinstance(kind, types.Array):
         return builder.bitcast(context.make_array(kind)(context, builder, value).data, _VECTOR.as_pointer())
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
+    first = builder.insert_element(ir.Constant(_VECTOR, None), _as_number(context, builder, kind, value), _ZERO)
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
-def _compile_as(function: Any, emit: Callable[..., Any], returns: Any = _LANES) -> None:
-    """Have Numba turn calls of `function` into the instructions that `emit(builder, *vectors)` writes."""
+def _as_number(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    return context.cast(builder, value, kind, types.float64)
+
+
+def _compile_as(function: Any, emit: Callable[..., Any], returns: Any = None) -> None:
+    """Have Numba turn calls of `function` into the instructions that `emit(builder, *operands)` writes.
+
+    With no `returns`, the result is a plain number where all the operands are.
+    """
 
     class Typing(AbstractTemplate):  # type: ignore[misc]
         key = function
@@ -96,11 +118,13 @@ def _compile_as(function: Any, emit: Callable[..., Any], returns: Any = _LANES) 
             rows = [kind for kind in kinds if isinstance(kind, types.Array)]
             if any((row.ndim, row.layout, row.dtype) != (1, "C", types.float64) for row in rows):
                 return None
-            return returns(*kinds) if _LANES in kinds or not is_operator else None
+            if _LANES in kinds:
+                return (returns or _LANES)(*kinds)
+            return None if is_operator else (returns or types.float64)(*kinds)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vectors = [_as_vector(context, builder, *pair) for pair in zip(signature.args, values, strict=True)]
-        result = emit(builder, *vectors)
+        convert = _as_number if signature.return_type == types.float64 else _as_vector
+        result = emit(builder, *(convert(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
         return context.get_dummy_value() if returns == types.none else result
 
     is_operator = function.__module__ != __name__
@@ -113,20 +137,64 @@ def _compile_as(function: Any, emit: Callable[..., Any], returns: Any = _LANES) 
 
 
 def _llvm(name: str) -> Callable[..., Any]:
-    return lambda builder, value: builder.call(
-        builder.module.declare_intrinsic(f"llvm.{name}.v{LANES}f64", fnty=ir.FunctionType(_VECTOR, [_VECTOR])), [value]
-    )
+    def emit(builder: Any, value: Any) -> Any:
+        full_name = f"llvm.{name}.{f'v{LANES}' if value.type == _VECTOR else ''}f64"
+        kind = ir.FunctionType(value.type, [value.type])
+        return builder.call(builder.module.declare_intrinsic(full_name, fnty=kind), [value])
+
+    return emit
 
 
-_compile_as(load, lambda builder, row: builder.load(row, align=8))
+def _is_positive(builder: Any, value: Any) -> Any:
+    return builder.fcmp_ordered(">", value, value.type(None))
+
+
+def _any_positive(builder: Any, value: Any) -> Any:
+    bits = builder.bitcast(_is_positive(builder, value), ir.IntType(LANES))
+    return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+
+_compile_as(load, lambda builder, row: builder.load(row, align=8), _LANES)
 _compile_as(store, lambda builder, row, value: builder.store(value, row, align=8), types.none)
-_compile_as(spread, lambda builder, value: value)
+_compile_as(spread, lambda builder, value: value, _LANES)
+_compile_as(any_positive, _any_positive, types.boolean)
 _compile_as(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _compile_as(smaller, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_compile_as(where_positive, lambda builder, t, a, b: builder.select(builder.fcmp_ordered(">", t, _VECTOR(None)), a, b))
+_compile_as(where_positive, lambda builder, test, a, b: builder.select(_is_positive(builder, test), a, b))
 _compile_as(magnitude, _llvm("fabs"))
 _compile_as(root, _llvm("sqrt"))
 _compile_as(operator.add, lambda builder, a, b: builder.fadd(a, b))
 _compile_as(operator.sub, lambda builder, a, b: builder.fsub(a, b))
 _compile_as(operator.mul, lambda builder, a, b: builder.fmul(a, b))
 _compile_as(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+
+
+def _row_kind(plane: Any) -> Any:
+    return {(1, plane.layout): types.float64, (2, "C"): _LANES}.get((plane.ndim, plane.layout))
+
+
+def _row_pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    array = context.make_array(kinds[0])(context, builder, values[0])
+    row = context.cast(builder, values[1], kinds[1], types.intp)
+    if kinds[0].layout == "C":
+        return builder.gep(builder.bitcast(array.data, context.get_value_type(_row_kind(kinds[0])).as_pointer()), [row])
+    offset = builder.mul(row, builder.extract_value(array.strides, 0))
+    address = builder.gep(builder.bitcast(array.data, ir.IntType(8).as_pointer()), [offset])
+    return builder.bitcast(address, ir.DoubleType().as_pointer())
+
+
+def _entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    return builder.load(_row_pointer(context, builder, signature.args, values), align=8)
+
+
+def _put(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    convert = _as_vector if signature.args[0].ndim == 2 else _as_number
+    value = convert(context, builder, signature.args[2], values[2])
+    builder.store(value, _row_pointer(context, builder, signature.args, values), align=8)
+    return context.get_dummy_value()
+
+
+type_callable(entry)(lambda context: lambda plane, row: _row_kind(plane))
+type_callable(put)(lambda context: lambda plane, row, value: _row_kind(plane) and types.none)
+lower_builtin(entry, types.Array, types.Integer)(_entry)
+lower_builtin(put, types.Array, types.Integer, types.Any)(_put)

@@ -11,5 +11,6 @@ WEIGHTS_BYTES = 512 * 2**20
 SETTINGS_BYTES = 4 * 2**20  # scenarios, profiles and recipes
 DURATION_S = 31 * 86_400  # of a trace or an episode: 26.8 million samples
 BUSES = 100_000
+NETWORK_UPDATES = 10**7  # multiplications in factoring a network: a tree takes about six for each node
 PLANNED_INVERTERS = 512  # a planned start solves a dense least-squares problem
 BATCH_BYTES = 16 * 2**30  # the load series of all envs in one simulator
