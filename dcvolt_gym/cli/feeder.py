@@ -39,14 +39,13 @@ def info(
 
 
 def _facts(feeder: "Feeder") -> dict[str, Any]:
-    import numpy as np
-
     from dcvolt_gym.grid.ac import solve_ac
-    from dcvolt_gym.grid.linear import gain_limit, linear_voltages
+    from dcvolt_gym.grid.linear import linear_voltages
+    from dcvolt_gym.grid.nominal import nominal_gain_limit
 
     order, base_w = feeder.file_order, feeder.base_mva * 1e6
     flow = solve_ac(feeder, feeder.p_load[:, None], feeder.q_load[:, None])
-    limit = gain_limit(feeder, np.arange(1, len(feeder)))
+    limit = nominal_gain_limit(feeder)
     return {
         "name": feeder.name,
         "substation": feeder.buses[0],

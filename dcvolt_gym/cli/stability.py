@@ -51,8 +51,8 @@ def stability(
 def _scenario(subject: str, feeder_options: dict[str, Any]) -> "Scenario":
     """A bare feeder gets the paper's set-up, with the site where it has the most effect."""
     from dcvolt_gym.grid import case33bw
-    from dcvolt_gym.grid.linear import path_impedance
     from dcvolt_gym.grid.readers import read_feeder
+    from dcvolt_gym.grid.sensitivities import sensitivities_of
     from dcvolt_gym.sim.scenario import Scenario
     from dcvolt_gym.sim.tasks import load_scenario, shipped_name
     from dcvolt_gym.support.settings import validate
@@ -65,11 +65,11 @@ def _scenario(subject: str, feeder_options: dict[str, Any]) -> "Scenario":
             raise InputError(f"--{option} goes with a feeder file, and {subject} has its own feeder. Leave it out.")
         return load_scenario(subject)
     paper, feeder = load_scenario(PAPER_TASK), read_feeder(subject, **feeder_options)
-    bus = feeder.buses[1 + path_impedance(feeder, feeder.r)[1:].argmax()]
+    bus = feeder.device_buses[sensitivities_of(feeder, feeder.device_buses).r_self.argmax()]
     notify(f"{feeder.name} gets an inverter at every bus, and the paper's site at its farthest, bus {bus}.")
     table = {"name": feeder.name, "feeder": feeder, "base_mva": feeder_options.get("base_mva", paper.base_mva)}
     sites = [{**dict(paper.sites[0]), "bus": bus}]
-    return validate(Scenario, {**table, "sites": sites, "inverters": {"start": "flat"}}, subject)
+    return validate(Scenario, {**table, "sites": sites, "inverters": {"start": "zero"}}, subject)
 
 
 def _gains(arguments: list[str]) -> list[float]:
@@ -84,7 +84,7 @@ def _facts(plant: "Plant", gains: list[float], deadband: float) -> dict[str, Any
 
     if math.isnan(deadband):
         raise InputError("--deadband is not a number. Give it in p.u., from 0 to 1.")
-    found, disturbance = analyse(plant.feeder, plant.inverter_positions, gains), step_disturbance(plant)
+    found, disturbance = analyse(plant.model, gains), step_disturbance(plant)
     facts = {
         "name": plant.scenario.name,
         "base_mva": plant.feeder.base_mva,

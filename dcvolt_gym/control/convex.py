@@ -11,26 +11,26 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from dcvolt_gym.sim.layout import BAND
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.jit import kernel
 
 MOST_ITERATIONS = 300
 RELATIVE_GAP = 1e-5
 ABSOLUTE_GAP = 1e-13
-AIMED_BAND = BAND - 1e-6  # so that an episode which can be solved comes out at exactly 0
+MARGIN = 1e-6  # inside the band, so that an episode which can be solved comes out at exactly 0
 PINNED = 1e-9  # a variable with less room than this is held where it is
 
 
 class Problem(NamedTuple):
     """`q` has `steps + 1` rows: row 0 is its value before the first step."""
 
-    open_loop: Floats  # v - 1 at q = 0: (steps, samples, buses)
+    open_loop: Floats  # v less the band's centre, at q = 0: (steps, samples, buses)
     slope: Floats  # (steps or 1, buses, agents)
     lowest: Floats  # (steps + 1, agents)
     highest: Floats
     rate: Floats  # (steps, agents)
     counted: Floats  # (steps, agents): 1, or 0 where a change is not the controller's
+    half_band: float
 
 
 def solve(problem: Problem) -> Floats:
@@ -101,7 +101,7 @@ def _objective(problem: Problem, q: Floats) -> tuple[float, Floats, Floats]:
     rise = np.ascontiguousarray((problem.slope @ q[1:, :, None])[..., 0])
     pull, outside = np.zeros_like(rise), np.zeros_like(rise)
     squares = np.zeros(rise.shape[1])
-    _sum_excess(problem.open_loop, rise, squares, pull, outside)
+    _sum_excess(problem.open_loop, rise, problem.half_band - MARGIN, squares, pull, outside)
     change = problem.counted * np.diff(q, axis=0)
     gradient = 2 * _from_changes(change)
     gradient[1:] += 2 * (pull[:, None] @ problem.slope)[:, 0]
@@ -109,12 +109,12 @@ def _objective(problem: Problem, q: Floats) -> tuple[float, Floats, Floats]:
 
 
 @kernel
-def _sum_excess(open_loop: Floats, rise: Floats, squares: Floats, pull: Floats, outside: Floats) -> None:
+def _sum_excess(open_loop: Floats, rise: Floats, edge: float, squares: Floats, pull: Floats, outside: Floats) -> None:
     for step in range(open_loop.shape[0]):
         for sample in range(open_loop.shape[1]):
             for bus in range(open_loop.shape[2]):
                 voltage = open_loop[step, sample, bus] + rise[step, bus]
-                excess = voltage - min(max(voltage, -AIMED_BAND), AIMED_BAND)
+                excess = voltage - min(max(voltage, -edge), edge)
                 squares[bus] += excess * excess
                 pull[step, bus] += excess
                 outside[step, bus] += excess != 0.0

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from dcvolt_gym.control.policy import Context, NotApplicable
-from dcvolt_gym.sim.layout import BAND, LATEST, OWN_Q
+from dcvolt_gym.control.policy import Context, NotApplicable, band_of
+from dcvolt_gym.sim.layout import LATEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 PAPER_DEADBAND = 0.02
 
 
-def deviation(observation: Floats32) -> Floats:
-    """`v - 1` at the latest reading, in p.u."""
-    return np.multiply(observation[..., LATEST], BAND, dtype=np.float64)
+def deviation(observation: Floats32, half_band: float) -> Floats:
+    """The latest reading less the band's centre, in p.u."""
+    return np.multiply(observation[..., LATEST], half_band, dtype=np.float64)
 
 
 def droop_action(error: Floats, gain: float | Floats, deadband: float | Floats, step_limit: float) -> Floats:
@@ -29,21 +29,31 @@ class NoControl:
 
 
 class Droop:
-    """The paper's equation 3, with deadband and saturation. With no gain given it takes the task's."""
+    """The paper's equation 3, with deadband and saturation, around the band's centre.
 
-    def __init__(self, gain: float | Floats | None = None, deadband: float | Floats = PAPER_DEADBAND) -> None:
-        self._chosen_gain, self._deadband = gain, deadband
+    Its gain is `gain`, or `gain_share` of each feeder's stability limit, or with neither the task's.
+    """
+
+    def __init__(
+        self,
+        gain: float | Floats | None = None,
+        deadband: float | Floats = PAPER_DEADBAND,
+        gain_share: float | Floats | None = None,
+    ) -> None:
+        self._chosen_gain, self._deadband, self._gain_share = gain, deadband, gain_share
 
     def reset(self, context: Context) -> None:
         self._gain = context.droop_gain if self._chosen_gain is None else self._chosen_gain
-        self._step_limit = context.step_limit
+        if self._gain_share is not None:
+            self._gain = self._gain_share * context.gain_limit
+        self._step_limit, self._half_band = context.step_limit, band_of(context).half_width
 
     def act(self, observation: Floats32) -> Floats:
-        return droop_action(deviation(observation), self._gain, self._deadband, self._step_limit)
+        return droop_action(deviation(observation, self._half_band), self._gain, self._deadband, self._step_limit)
 
 
 class VoltVar:
-    """The default curve of IEEE 1547-2018 category B, around the set-point that the inverter starts from."""
+    """The default curve of IEEE 1547-2018 category B, around the band's centre and the inverter's starting `q`."""
 
     VOLTAGES = (0.92, 0.98, 1.02, 1.08)
     SHARES_OF_RATING = (0.44, 0.0, 0.0, -0.44)
@@ -54,11 +64,13 @@ class VoltVar:
             raise NotApplicable("volt-var's curve is a share of the rating, and these inverters have none.")
         self._per_share = context.ratings / context.step_limit * (1 - 0.1 ** (context.control_s / self.RESPONSE_S))
         self._set_point: Floats | None = None
+        self._half_band = band_of(context).half_width
 
     def act(self, observation: Floats32) -> Floats:
         q = observation[..., OWN_Q].astype(np.float64)
         if self._set_point is None:
             self._set_point = q
-        target = self._set_point + np.interp(1 + deviation(observation), self.VOLTAGES, self.SHARES_OF_RATING)
+        voltage = 1 + deviation(observation, self._half_band)
+        target = self._set_point + np.interp(voltage, self.VOLTAGES, self.SHARES_OF_RATING)
         actions: Floats = np.clip((target - q) * self._per_share, -1.0, 1.0)
         return actions

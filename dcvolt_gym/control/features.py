@@ -4,13 +4,14 @@ Stored weights depend on every detail here. To change a feature, add a new set b
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.control.policy import Context
+from dcvolt_gym.control.policy import Context, band_of
 from dcvolt_gym.sim.actuation import clip
-from dcvolt_gym.sim.layout import BAND, FEATURES, HIGHEST, LAST_ACTION, LATEST, LOWEST, OWN_Q, Record, Records
-from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.sim.layout import FEATURES, HIGHEST, LAST_ACTION, LATEST, LOWEST, OWN_Q
+from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import inlined_kernel, kernel
 
@@ -52,29 +53,32 @@ class LocalFeatures:
     def __init__(self, context: Context) -> None:
         self._memory = np.zeros((context.envs, context.agents), _MEMORY)
         self._control_s = context.control_s
-        rated = np.isfinite(context.ratings)
-        self._nameplates = np.column_stack(
-            [
-                np.minimum(context.x_self * context.gain_limit, 1.5) * 2 - 1,
-                np.minimum(context.r_self * context.gain_limit, 1.5) * 2 - 1,
-                np.minimum(context.ratings / context.step_limit / 40, 2.25) - 1,
-                rated,
-                context.x_self * context.step_limit / BAND,
-            ]
-        )
+        self._nameplates = _nameplates(context)
 
-    def forget(self, envs: object = slice(None)) -> None:
-        """These envs' next observations begin new episodes."""
-        self._memory[envs] = np.zeros((), _MEMORY)  # type: ignore[call-overload]
+    def forget(self, envs: Any = slice(None), context: Context | None = None) -> None:
+        """These envs' next observations begin new episodes. Where feeders change, give the batch's new `context`."""
+        self._memory[envs] = np.zeros((), _MEMORY)
+        if context is not None:
+            self._nameplates[envs] = _nameplates(context)[envs]
 
     def __call__(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
         """With `envs`, the observation holds only those, and the others wait."""
-        memory = self._memory[envs]
+        memory, nameplates = self._memory[envs], self._nameplates[envs]
         if observation.shape != (*memory.shape, FEATURES):
             raise InputError(f"Observations must have shape {(*memory.shape, FEATURES)}, not {observation.shape}.")
         features = np.empty((*memory.shape, len(NAMES)), np.float32)
-        _update(np.ascontiguousarray(observation, np.float32), memory, self._nameplates, self._control_s, features)
+        _update(np.ascontiguousarray(observation, np.float32), memory, nameplates, self._control_s, features)
         return features
+
+
+def _nameplates(context: Context) -> Floats:
+    nameplates = np.empty((context.envs, context.agents, 5))
+    nameplates[..., 0] = np.minimum(context.x_self * context.gain_limit, 1.5) * 2 - 1
+    nameplates[..., 1] = np.minimum(context.r_self * context.gain_limit, 1.5) * 2 - 1
+    nameplates[..., 2] = np.minimum(context.ratings / context.step_limit / 40, 2.25) - 1
+    nameplates[..., 3] = np.isfinite(context.ratings)
+    nameplates[..., 4] = context.x_self * context.step_limit / band_of(context).half_width
+    return nameplates
 
 
 @kernel
@@ -86,12 +90,12 @@ def _update(observations: Floats32, memories: Records, nameplates: Floats, dt: f
                 memory["phase"], memory["length"], memory["other_length"] = 1.0, 60.0, 60.0
                 memory["irregularity"] = memory["other_irregularity"] = 1.0
                 memory["previous"] = memory["mean"] = memory["settled"] = seen[LATEST]
-            own_effect = seen[LAST_ACTION] * nameplates[agent, 4]
+            own_effect = seen[LAST_ACTION] * nameplates[env, agent, 4]
             memory["mean"] += own_effect
             memory["settled"] += own_effect
             _follow_phase(memory, seen, dt)
             _follow_averages(memory, seen, dt)
-            _write(memory, seen, dt, nameplates[agent], features[env, agent])
+            _write(memory, seen, dt, nameplates[env, agent], features[env, agent])
             memory["previous"] = seen[LATEST]
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcvolt_gym.control.droop import PAPER_DEADBAND, deviation, droop_action
-from dcvolt_gym.control.policy import Context
+from dcvolt_gym.control.policy import Context, band_of
 from dcvolt_gym.loads.scaling import load_range
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -13,7 +13,7 @@ EDGE_ZONE = 0.25  # of the gap between the phases, either side of its middle
 
 class IdealSwitching:
     """Privileged. The reference moves by each site's true voltage shift in step with its true phase (Proposition 1),
-    around the bias that centres the voltage's extremes on 1 (Proposition 2).
+    around the bias that centres the voltage's extremes in the band (Proposition 2).
 
     The propositions assume a voltage that has settled on its reference, so the deadband opens only when scoring starts.
     """
@@ -23,13 +23,22 @@ class IdealSwitching:
 
     def foresee(self, simulator: Simulator) -> None:
         plant = simulator.plant
-        sites = simulator.loads[:, : len(plant.site_loads)]
+        plants = [simulator.plant_of(env) for env in range(simulator.envs)]
+        sites = max(len(each.scenario.sites) for each in plants)
         self._settled = plant.unscored_steps
-        self._rise = plant.rise_pattern[plant.inverter_positions, : sites.shape[1]].T
-        self._levels = np.array([[_levels(load, plant.samples_per_step) for load in env] for env in sites])
+        self._rise, self._levels = (
+            np.zeros((len(plants), sites, plant.agents)),
+            np.zeros((plant.steps + 1, len(plants), 1, sites)),
+        )
+        for env, own in enumerate(plants):
+            for site in range(len(own.scenario.sites)):
+                self._rise[env, site] = own.model.metered(own.model.rise[:, site])
+                self._levels[:, env, 0, site] = _levels(simulator.loads[env, site], plant.samples_per_step)
 
     def act(self, observation: Floats32) -> Floats:
-        error = deviation(observation) - self._levels[:, :, self._time] @ self._rise
+        error = (
+            deviation(observation, band_of(self._context).half_width) - (self._levels[self._time] @ self._rise)[:, 0]
+        )
         deadband = PAPER_DEADBAND if self._time >= self._settled else 0.0
         self._time += 1
         return droop_action(error, self._context.droop_gain, deadband, self._context.step_limit)

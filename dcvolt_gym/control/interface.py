@@ -6,7 +6,8 @@ import numpy as np
 
 from dcvolt_gym.control.droop import deviation, droop_action
 from dcvolt_gym.control.features import NAMES, LocalFeatures
-from dcvolt_gym.control.policy import Context
+from dcvolt_gym.control.policy import Context, band_of
+from dcvolt_gym.sim.band import DEFAULT_BAND
 from dcvolt_gym.sim.layout import FEATURES
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.settings import NonNegative, Positive, Settings
@@ -16,7 +17,7 @@ class Residual(Settings):
     """The network's output, times `scale`, is added to a droop's action."""
 
     gain_share: NonNegative  # of the stability limit
-    deadband: NonNegative
+    deadband: NonNegative  # p.u. with the default band, and in proportion with another
     scale: Positive = 1.0
     # The stability limit over the step limit where it was trained. On a touchier feeder the output is scaled down.
     headroom: Positive | None = None
@@ -41,14 +42,22 @@ class Interface:
         self.slots_per_env = context.agents if wiring.track == "local" else 1
         self.outputs = context.agents // self.slots_per_env
         self.inputs = wiring.inputs_per_agent * self.outputs
-        residual = wiring.residual or Residual(gain_share=0, deadband=0)
-        self.gain, self.deadband = residual.gain_share * context.gain_limit, residual.deadband
-        headroom = context.gain_limit / context.step_limit
-        self.scale = residual.scale * min(headroom / (residual.headroom or headroom), 1.0)
+        self._residual = wiring.residual or Residual(gain_share=0, deadband=0)
+        self.half_band = band_of(context).half_width
+        self.deadband = self._residual.deadband * (self.half_band / DEFAULT_BAND.half_width)
+        self._fit(context)
 
-    def forget(self, envs: slice) -> None:
+    def forget(self, envs: slice, context: Context | None = None) -> None:
+        """These envs begin new episodes. Where feeders change, `context` is the batch's new one."""
         if self._features:
-            self._features.forget(envs)
+            self._features.forget(envs, context)
+        if context is not None:
+            self._fit(context)
+
+    def _fit(self, context: Context) -> None:
+        residual, headroom = self._residual, context.gain_limit / context.step_limit
+        self.gain = residual.gain_share * context.gain_limit
+        self.scale = residual.scale * (np.minimum(headroom / residual.headroom, 1.0) if residual.headroom else 1.0)
 
     def encode(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
         """`(slots, inputs)`. Call it once for each observation."""
@@ -56,6 +65,6 @@ class Interface:
 
     def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
         """Unclipped actions `(envs, agents)` from the outputs `(slots, outputs)` that answer `observation`."""
-        droop = droop_action(deviation(observation), self.gain, self.deadband, self._step_limit)
-        droop += self.scale * np.minimum(np.maximum(outputs, -1), 1).reshape(droop.shape)
+        droop = droop_action(deviation(observation, self.half_band), self.gain, self.deadband, self._step_limit)
+        droop += np.float32(self.scale) * np.minimum(np.maximum(outputs, -1), 1).reshape(droop.shape)
         return droop

@@ -1,6 +1,7 @@
 """What a policy is, and what it is told."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
 
@@ -9,15 +10,22 @@ from numpy.typing import ArrayLike
 
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.loads.trace import SAMPLE_S
+from dcvolt_gym.sim.band import DEFAULT_BAND, Band
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.errors import InputError
 
+_ARRAYS, _GAINS = ("ratings", "r_self", "x_self"), ("droop_gain", "gain_limit")
+
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """Nameplate facts, in p.u. and seconds. Arrays have one entry for each agent."""
+    """Nameplate facts, in p.u. and seconds. Arrays have one entry for each agent.
+
+    Where every episode has its own feeder, arrays are `(envs, agents)`, the two gains are `(envs, 1)`, and `buses` just
+    numbers the agents. The arrays are NaN until the envs have been reset.
+    """
 
     envs: int
     buses: tuple[Bus, ...]
@@ -28,8 +36,9 @@ class Context:
     control_s: float
     sample_s: float
     cycle_s: float | None  # None where the task does not disclose it
-    droop_gain: float  # the reference controllers' setting
-    gain_limit: float  # the uniform droop gain at which this set of inverters turns unstable
+    droop_gain: Any  # the reference controllers' setting
+    gain_limit: Any  # the uniform droop gain at which this set of inverters turns unstable
+    band: tuple[float, float] = DEFAULT_BAND  # the voltages that observations show as -1 and 1
 
     @property
     def agents(self) -> int:
@@ -59,20 +68,41 @@ class NotApplicable(InputError):
 
 
 def context_for(plant: Plant, envs: int) -> Context:
-    scenario = plant.scenario
+    """For `envs` envs on this one plant, which may be one that was drawn for an episode."""
+    return _context(plant.family or plant, [plant] * envs)
+
+
+def running_context(simulator: Simulator) -> Context:
+    """For the episodes that a simulator is playing now."""
+    return _context(simulator.plant, [simulator.plant_of(env) for env in range(simulator.envs)])
+
+
+def band_of(context: Context) -> Band:
+    return Band(*context.band)
+
+
+def _context(task: Plant, plants: Sequence[Plant]) -> Context:
+    scenario = task.scenario
+    if task.varied:
+        unknown = (*np.full((len(_ARRAYS), task.agents), np.nan), np.nan, np.nan)
+        columns = zip(*(unknown if plant.varied else _nameplates(plant) for plant in plants), strict=True)
+        facts = {name: np.reshape(own, (len(plants), -1)) for name, own in zip(_ARRAYS + _GAINS, columns, strict=True)}
+    else:
+        facts = dict(zip(_ARRAYS + _GAINS, copy.deepcopy(_nameplates(task)), strict=True))
     return Context(
-        envs=envs,
+        envs=len(plants),
         buses=scenario.inverter_buses,
         step_limit=scenario.inverters.step_limit,
-        ratings=plant.ratings.copy(),
-        r_self=plant.r_self.copy(),
-        x_self=plant.x_self.copy(),
         control_s=scenario.timing.control_s,
         sample_s=SAMPLE_S,
-        cycle_s=plant.cycle_s if scenario.timing.disclose_cycle else None,
-        droop_gain=plant.droop_gain,
-        gain_limit=plant.gain_limit,
+        cycle_s=task.cycle_s if scenario.timing.disclose_cycle else None,
+        band=task.band,
+        **facts,
     )
+
+
+def _nameplates(plant: Plant) -> tuple[Any, ...]:
+    return plant.ratings, plant.model.r_self, plant.model.x_self, plant.droop_gain, plant.gain_limit
 
 
 def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
@@ -86,7 +116,7 @@ def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
         track = "local"
 
         def reset(self, context: Context) -> None:
-            nameplates = [_nameplate(context, agent) for agent in range(context.agents)] * context.envs
+            nameplates = _own_contexts(context)
             self._agents = [agent_class() for _ in nameplates]
             for agent, nameplate in zip(self._agents, nameplates, strict=True):
                 if hasattr(agent, "reset"):
@@ -102,6 +132,12 @@ def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
     return PerAgent
 
 
-def _nameplate(context: Context, agent: int) -> Context:
-    own: dict[str, Any] = {name: float(getattr(context, name)[agent]) for name in ("ratings", "r_self", "x_self")}
-    return replace(context, envs=1, buses=context.buses[agent : agent + 1], **own)
+def _own_contexts(context: Context) -> list[Context]:
+    """One for each inverter of each env."""
+    shape = (context.envs, context.agents)
+    facts = {name: np.broadcast_to(getattr(context, name), shape).tolist() for name in _ARRAYS + _GAINS}
+    return [
+        replace(context, envs=1, buses=(bus,), **{name: values[env][agent] for name, values in facts.items()})
+        for env in range(context.envs)
+        for agent, bus in enumerate(context.buses)
+    ]

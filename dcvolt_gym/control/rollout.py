@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvolt_gym.control.policy import Policy, Privileged, context_for
+from dcvolt_gym.control.policy import Policy, Privileged, running_context
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats
@@ -16,11 +16,11 @@ BATCH_BYTES = 2**30
 
 @dataclass(frozen=True)
 class Trajectory:
-    """One episode at the sites' buses and at the inverters nearest to them."""
+    """One episode at the sites' buses and at the inverters nearest to them. The plant is the episode's own."""
 
     plant: Plant
     load_mw: Floats  # (samples, sites)
-    voltage: Floats  # (samples, sites)
+    voltage: Floats  # (samples, sites), as the mean of their phases
     dq: Floats  # (steps, sites)
 
 
@@ -29,7 +29,7 @@ def play(
 ) -> None:
     """Play episodes `first`, `first + 1`, ... of `seed`. `watch` is called at the start and after each step."""
     observations = simulator.start_all(seed, first)
-    policy.reset(context_for(simulator.plant, simulator.envs))
+    policy.reset(running_context(simulator))
     if isinstance(policy, Privileged):
         policy.foresee(simulator)
     running = simulator.envs
@@ -57,21 +57,24 @@ class Recorder:
     """Follows env 0 of a simulator that keeps voltages. Call it when an episode starts and after each step."""
 
     def __init__(self, simulator: Simulator) -> None:
-        self._simulator, self._agents = simulator, nearest_agents(simulator.plant)
+        self._simulator = simulator
         self._voltages: list[Floats] = []
         self._moves: list[Floats] = []
 
     def __call__(self) -> None:
         simulator = self._simulator
-        voltages = simulator.voltages[0][:, simulator.plant.site_positions]
+        plant = simulator.plant_of(0)
+        if plant.varied:  # env 0 has not begun
+            return
+        voltages = np.array([simulator.voltages[0][:, plant.rows[nodes]].mean(axis=1) for nodes in plant.site_nodes]).T
         if simulator.steps_taken[0] == 0:
-            self._voltages, self._moves = [voltages[:1]], []
+            self._voltages, self._moves, self._agents = [voltages[:1]], [], nearest_agents(plant)
         elif simulator.steps_taken[0] > len(self._moves):
             self._voltages.append(voltages)
             self._moves.append(simulator.dq[0, self._agents])
 
     def trajectory(self) -> Trajectory:
-        plant, voltage = self._simulator.plant, np.concatenate(self._voltages)
+        plant, voltage = self._simulator.plant_of(0), np.concatenate(self._voltages)
         load_mw = self._simulator.loads[0, : voltage.shape[1], : len(voltage)].T * plant.feeder.base_mva
         return Trajectory(plant, load_mw, voltage, np.reshape(self._moves, (-1, voltage.shape[1])))
 
@@ -86,8 +89,8 @@ def record(plant: Plant, policy: Policy, split: str, seed: int) -> Trajectory:
 
 def nearest_agents(plant: Plant) -> list[int]:
     """For each site, the inverter at its bus, or else the one whose voltage it moves most."""
-    at = plant.inverter_positions.tolist()
+    model, meters = plant.model, [list(nodes) for nodes in plant.model.meters]
     return [
-        at.index(position) if position in at else int(np.abs(plant.rise_pattern[at, site]).argmax())
-        for site, position in enumerate(plant.site_positions)
+        meters.index(nodes) if nodes in meters else int(np.abs(model.metered(model.rise[:, site])).argmax())
+        for site, nodes in enumerate(plant.site_nodes)
     ]

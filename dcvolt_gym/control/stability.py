@@ -9,10 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dcvolt_gym.grid.feeder import Feeder
-from dcvolt_gym.grid.linear import gain_limit, sensitivity
+from dcvolt_gym.grid.sensitivities import Sensitivities
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.support.arrays import Floats, Ints
+from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError
 
 MOST_INVERTERS = 512  # past this, dense matrices are too slow, and only the gain limit is found
@@ -76,17 +75,17 @@ class Stability:
         return self.below_limit and self.positive_definite is not False
 
 
-def analyse(feeder: Feeder, positions: Ints, gains: float | Sequence[float] | Floats) -> Stability:
-    """The stability of droop inverters at `positions` in the feeder's arrays, with one gain for all or one each."""
-    each = _one_gain_each(gains, len(positions))
-    limit = gain_limit(feeder, positions)
-    if len(positions) > MOST_INVERTERS:
+def analyse(model: Sensitivities, gains: float | Sequence[float] | Floats) -> Stability:
+    """The stability of droop at a linear model's inverters, with one gain for all or one each."""
+    each = _one_gain_each(gains, model.agents)
+    limit = model.gain_limit()
+    if model.agents > MOST_INVERTERS:
         if np.ptp(each):
             raise InputError(f"past {MOST_INVERTERS} inverters only a uniform gain can be judged. Give one gain.")
         return Stability(each, limit, bool(each[0] < limit), None, None, None)
 
     # X K is similar to a symmetric matrix, whose eigenvectors are exact even where eigenvalues lie close.
-    reactance, root = sensitivity(feeder, feeder.x, positions)[positions], np.sqrt(each)
+    reactance, root = model.reactance, np.sqrt(each)
     speeds, modes = np.linalg.eigh(root[:, None] * reactance * root)
     below_limit = bool(speeds[-1] < 2)
     positive_definite = bool(speeds[0] > len(speeds) * np.finfo(float).eps * abs(speeds[-1]))
@@ -101,13 +100,12 @@ def analyse(feeder: Feeder, positions: Ints, gains: float | Sequence[float] | Fl
 def step_disturbance(plant: Plant) -> Floats:
     """How far the inverters' voltages move in one step, if every site's load crosses its whole range in it."""
     disturbance = np.zeros(plant.agents)
-    for source, (site, position) in enumerate(zip(plant.scenario.sites, plant.site_positions, strict=True)):
-        effect = np.abs(plant.rise_pattern[:, source])
+    for source, site in enumerate(plant.scenario.sites):
         if site.swing:
-            step = max(site.swing) / effect[position]
+            step = max(site.swing) / abs(plant.drop_per_load(source))
         else:
             step = max(site.peak_mw or ()) * (1 - (site.low_ratio or 0)) / plant.feeder.base_mva
-        disturbance += step * effect[plant.inverter_positions]
+        disturbance += step * np.abs(plant.model.metered(plant.model.rise[:, source]))
     return disturbance
 
 

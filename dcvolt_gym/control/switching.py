@@ -3,10 +3,10 @@
 import numpy as np
 
 from dcvolt_gym.control.droop import PAPER_DEADBAND
-from dcvolt_gym.control.policy import Context
+from dcvolt_gym.control.policy import Context, band_of
 from dcvolt_gym.sim.actuation import clip
-from dcvolt_gym.sim.layout import BAND, LATEST, Record, Records
-from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.sim.layout import LATEST
+from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import inlined_kernel, kernel
 
@@ -33,7 +33,8 @@ class Switching:
     """
 
     def reset(self, context: Context) -> None:
-        self._context, self._time = context, 0
+        self._time, self._half_band = 0, band_of(context).half_width
+        self._slopes = np.ones(context.envs) * np.ravel(context.droop_gain) / context.step_limit
         window = max(round((context.cycle_s or FIRST_GUESS_S) / context.control_s), 2)
         self._longest = 0 if context.cycle_s else max(round(LONGEST_CYCLE_S / context.control_s), 2)
         self._memory = np.zeros((context.envs, context.agents), _MEMORY)
@@ -45,13 +46,12 @@ class Switching:
         self._readings, self._older_steps = np.zeros(ring, np.float32), np.zeros(ring)
 
     def act(self, observation: Floats32) -> Floats:
-        context, actions = self._context, np.empty(self._memory.shape)
+        actions = np.empty(self._memory.shape)
         if observation.shape[:-1] != actions.shape:
             raise InputError(f"Observations must be (envs, agents) = {actions.shape} rows, not {observation.shape}.")
         readings = np.ascontiguousarray(observation, np.float32)
-        slope = context.droop_gain / context.step_limit
         history = (self._memory, self._readings, self._older_steps)
-        _switch(readings, *history, self._time, self._longest, slope, actions)
+        _switch(readings, *history, self._time, self._longest, self._slopes, self._half_band, actions)
         self._time += 1
         return actions
 
@@ -64,7 +64,8 @@ def _switch(
     older_steps: Floats,
     time: int,
     longest: int,
-    slope: float,
+    slopes: Floats,
+    half_band: float,
     actions: Floats,
 ) -> None:
     mask = readings.shape[1] - 1
@@ -72,23 +73,23 @@ def _switch(
         for agent in range(memories.shape[1]):
             memory, history = memories[env, agent], readings[env, :, agent]
             history[time & mask] = observation[env, agent, LATEST]
-            voltage = BAND * np.float64(history[time & mask])
+            voltage = half_band * np.float64(history[time & mask])
             step = abs(_step_at(history, time, mask)) if time else 0.0
-            largest = _largest_step(memory, history, older_steps[env, :, agent], step, time, mask)
+            largest = half_band * _largest_step(memory, history, older_steps[env, :, agent], step, time, mask)
 
             offset = largest / 2 if voltage > memory["bias"] else -largest / 2
             error = voltage - (memory["bias"] + offset)
-            actions[env, agent] = clip(slope * (clip(error, PAPER_DEADBAND) - error), 1.0)
+            actions[env, agent] = clip(slopes[env] * (clip(error, PAPER_DEADBAND) - error), 1.0)
 
             if time == memory["next_bias_update"]:
-                _update_bias(memory, history, time, mask)
+                _update_bias(memory, history, time, mask, half_band)
             if longest and time >= 4:
                 _watch_for_edge(memory, history, time, mask, longest)
 
 
 @inlined_kernel
 def _step_at(history: Floats32, time: int, mask: int) -> float:
-    return BAND * float(np.float64(history[time & mask]) - np.float64(history[(time - 1) & mask]))
+    return float(np.float64(history[time & mask]) - np.float64(history[(time - 1) & mask]))
 
 
 @inlined_kernel
@@ -113,14 +114,14 @@ def _largest_step(memory: Record, history: Floats32, older: Floats, step: float,
 
 
 @inlined_kernel
-def _update_bias(memory: Record, history: Floats32, time: int, mask: int) -> None:
+def _update_bias(memory: Record, history: Floats32, time: int, mask: int, half_band: float) -> None:
     """Scans the window, but only eight times per window."""
     lowest = highest = history[time & mask]
     for earlier in range(max(time - memory["window"] + 1, 0), time):
         reading = history[earlier & mask]
         lowest = reading if reading < lowest else lowest
         highest = reading if reading > highest else highest
-    memory["bias"] -= BIAS_GAIN * BAND * (np.float64(lowest) + np.float64(highest)) / 2
+    memory["bias"] -= BIAS_GAIN * half_band * (np.float64(lowest) + np.float64(highest)) / 2
     memory["next_bias_update"] = time + max(round(memory["window"] / BIAS_UPDATES_PER_CYCLE), 1)
 
 

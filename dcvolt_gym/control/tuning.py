@@ -9,7 +9,6 @@ import numpy as np
 
 from dcvolt_gym.control.droop import Droop
 from dcvolt_gym.control.rollout import episode_metrics
-from dcvolt_gym.sim.layout import BAND
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import without_recordings
 from dcvolt_gym.support import limits
@@ -21,7 +20,7 @@ from dcvolt_gym.support.writing import write_atomically
 FORMAT_VERSION = 1
 STORED = shipped("baselines", "tuned-droop.json")
 QUICK_EPISODES = 8
-WIDEST_DEADBAND = 1.6 * BAND
+WIDEST_DEADBAND = 1.6  # half-widths of the band
 LEAST_GAIN_SHARE = 1 / 256  # of the stability limit
 MOST_GAIN_SHARE = 0.999
 REFINEMENTS = 5
@@ -49,7 +48,7 @@ def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuni
         return min(points, key=lambda point: trial(*point).validation_cost)
 
     log_shares, share_step = np.linspace(np.log2(LEAST_GAIN_SHARE), 0, grid[0], retstep=True)
-    deadbands, deadband_step = np.linspace(0, WIDEST_DEADBAND, grid[1], retstep=True)
+    deadbands, deadband_step = np.linspace(0, WIDEST_DEADBAND * plant.band.half_width, grid[1], retstep=True)
     best = best_of([(share, deadband) for share in log_shares.tolist() for deadband in deadbands.tolist()])
     for level in range(1, REFINEMENTS + 1):
         moves = [(i * share_step / 2**level, j * deadband_step / 2**level) for i in (0, -1, 1) for j in (0, -1, 1)]

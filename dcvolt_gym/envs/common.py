@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from dcvolt_gym.control.policy import Context, context_for
+from dcvolt_gym.control.policy import Context, running_context
 from dcvolt_gym.control.rollout import Recorder
 from dcvolt_gym.sim.layout import Q_BOUND, VOLTAGE_BOUND
 from dcvolt_gym.sim.plant import Plant
@@ -43,8 +43,8 @@ class SimulatorView:
 
     @property
     def context(self) -> Context:
-        """What to pass to a policy's `reset`."""
-        return context_for(self._simulator.plant, self._simulator.envs)
+        """What to pass to a policy's `reset`, after the env's. It describes the episodes now running."""
+        return running_context(self._simulator)
 
     def _frame(self) -> Any:
         from dcvolt_gym.envs.viewer import draw_frame
@@ -52,14 +52,16 @@ class SimulatorView:
         if self._recorder is None:
             raise InputError("To render, make the environment with render_mode='rgb_array'.")
         self._simulator.episode(0)
-        return draw_frame(self._recorder.trajectory(), self._simulator.voltages[0, -1])
+        return draw_frame(
+            self._recorder.trajectory(), self._simulator.voltages[0, -1, self._simulator.plant_of(0).rows]
+        )
 
     def _first_metrics(self) -> dict[str, float]:
         return {name: float(values[0]) for name, values in self._simulator.metrics().items()}
 
 
 def observation_box(plant: Plant, *leading: int) -> Any:
-    q_bound = 1.0 if np.isfinite(plant.ratings).all() else Q_BOUND
+    q_bound = 1.0 if np.isfinite(plant.skeleton.ratings).all() else Q_BOUND
     high = np.tile(np.array([*[VOLTAGE_BOUND] * 3, q_bound, 1.0], np.float32), (*leading, 1))
     return spaces.Box(-high, high, dtype=np.float32)
 

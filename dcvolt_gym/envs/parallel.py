@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
 from dcvolt_gym.envs.common import METADATA, SimulatorView, action_box, check_seed, observation_box
-from dcvolt_gym.sim.layout import BAND, VOLTAGE_BOUND
+from dcvolt_gym.sim.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.local_reward import LocalReward, wants_local
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -47,7 +47,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         }
         self.action_spaces = {agent: action_box(1) for agent in self.possible_agents}
         rows = observation_box(plant, plant.agents).high.ravel()
-        high = np.concatenate([rows, np.full(len(plant.feeder), VOLTAGE_BOUND, np.float32)])
+        high = np.concatenate([rows, np.full(len(plant.skeleton.feeder), VOLTAGE_BOUND, np.float32)])
         self.state_space = spaces.Box(-high, high, dtype=np.float32)
         self._all_false = dict.fromkeys(self.possible_agents, False)
 
@@ -88,10 +88,13 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         return rows, rewards, terminated, truncated, {agent: {} for agent in agents}
 
     def state(self) -> Floats32:
-        """For a central critic: all agents' rows, then every bus's true `(v - 1) / 0.05` in the feeder file's order."""
+        """For a central critic: all agents' rows, then every node's true voltage on their scale, in file order."""
         simulator = self._simulator
         simulator.episode(0)
-        voltages = (simulator.voltages[0, -1, simulator.plant.feeder.file_order] - 1) / BAND
+        band = simulator.plant.band
+        voltages = (
+            simulator.voltages[0, -1, simulator.plant.skeleton.feeder.file_order] - band.centre
+        ) / band.half_width
         parts = [simulator.observations().ravel(), np.clip(voltages, -VOLTAGE_BOUND, VOLTAGE_BOUND)]
         return np.concatenate(parts, dtype=np.float32)
 

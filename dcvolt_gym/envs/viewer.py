@@ -10,9 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from dcvolt_gym.control.rollout import Trajectory, nearest_agents
-from dcvolt_gym.grid.feeder import Feeder
+from dcvolt_gym.grid.drawing import draw_tree
 from dcvolt_gym.loads.trace import SAMPLE_S
-from dcvolt_gym.sim.layout import BAND
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats
 
@@ -25,7 +24,7 @@ def draw_frame(trajectory: Trajectory, voltages: Floats) -> Any:
     figure = Figure(figsize=(9.6, 4.8), dpi=100)
     grid = figure.add_gridspec(3, 2, left=0.02, right=0.98, top=0.93, bottom=0.1, wspace=0.22, hspace=0.12)
     now = (len(trajectory.voltage) - 1) * SAMPLE_S
-    _draw_feeder(figure, figure.add_subplot(grid[:, 0]), trajectory.plant, voltages)
+    draw_feeder(figure, figure.add_subplot(grid[:, 0]), trajectory.plant, voltages)
     panels = [figure.add_subplot(grid[row, 1]) for row in range(3)]
     draw_series(panels, trajectory, start_s=max(now - SHOWN_S, 0.0), end_s=max(now, SHOWN_S))
     label_series(panels, trajectory)
@@ -59,7 +58,7 @@ def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bo
         for axes, word, listed in zip((load, action), ("site", "inverter"), buses, strict=True):
             names = [f"{word} at bus {bus}".replace("$", r"\$") for bus in listed]
             axes.legend(axes.lines[: len(names)], names, loc="upper right", fontsize=7, ncols=3, framealpha=0.9)
-    for edge in (1 - BAND, 1 + BAND):
+    for edge in plant.band:
         voltage.axhline(edge, color="0.2", linestyle="--", linewidth=0.7)
     headroom = 0.3 if legend else 0.0
     lowest, highest = load.dataLim.intervaly
@@ -74,41 +73,33 @@ def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bo
     action.set_xlabel("Time (s)" + ("; grey is not scored" if action.get_xlim()[0] == 0 else ""), fontsize=9)
 
 
-def _draw_feeder(figure: Figure, axes: Axes, plant: Plant, voltages: Floats) -> None:
-    feeder = plant.feeder
-    at = _tree_layout(feeder)
-    upstream = at[feeder.parent[1:]]
-    corners = np.column_stack([upstream[:, 0], at[1:, 1]])
-    axes.add_collection(LineCollection(list(np.stack([upstream, corners, at[1:]], axis=1)), colors="0.6", zorder=1))
-    size = 130 if len(feeder) <= LABELLED_BUSES else 12
-    rims = np.full(len(feeder), 0.3)
-    rims[plant.inverter_positions] = 1.3
-    style: dict[str, Any] = {"vmin": 1 - 1.5 * BAND, "vmax": 1 + 1.5 * BAND, "cmap": "coolwarm", "linewidths": rims}
-    dots = axes.scatter(at[:, 0], at[:, 1], c=voltages, s=size, edgecolors="0.1", **style)
-    sites = at[plant.site_positions]
+def draw_feeder(figure: Figure, axes: Axes, plant: Plant, voltages: Floats, *, legend: bool = True) -> None:
+    """Each bus takes the colour of its phase that is farthest from the band's centre."""
+    tree, band = draw_tree(plant.feeder), plant.band
+    at, few = tree.places, len(tree.buses) <= LABELLED_BUSES
+    upstream, downstream = at[tree.links[:, 0]], at[tree.links[:, 1]]
+    corners = np.column_stack([upstream[:, 0], downstream[:, 1]])
+    axes.add_collection(LineCollection(list(np.stack([upstream, corners, downstream], axis=1)), colors="0.6", zorder=1))
+    shown = np.full(len(at), band.centre)
+    for node in sorted(np.union1d(0, plant.feeder.scored), key=lambda node: abs(voltages[node] - band.centre)):
+        shown[tree.bus_of_node[node]] = voltages[node]
+    size, rims = 130 if few else 12, np.full(len(at), 0.3)
+    rims[tree.bus_of_node[[nodes[0] for nodes in plant.model.meters]]] = 1.3
+    reach = 1.5 * band.half_width
+    style: dict[str, Any] = {"vmin": band.centre - reach, "vmax": band.centre + reach, "cmap": "coolwarm"}
+    dots = axes.scatter(at[:, 0], at[:, 1], c=shown, s=size, edgecolors="0.1", linewidths=rims.tolist(), **style)
+    sites = at[tree.bus_of_node[[nodes[0] for nodes in plant.site_nodes]]]
     axes.scatter(sites[:, 0], sites[:, 1], s=3 * size, marker="s", facecolors="none", edgecolors="0.1")
-    if len(feeder) <= LABELLED_BUSES:
-        for bus, (x, y) in zip(feeder.buses, at, strict=True):
-            axes.text(x, y, str(bus), fontsize=6, ha="center", va="center", parse_math=False)
+    taps = (upstream + downstream)[tree.regulated] / 2
+    axes.scatter(taps[:, 0], downstream[tree.regulated, 1], s=40, marker="D", color="0.1")
+    for bus, (x, y) in zip(tree.buses, at, strict=True) if few else ():
+        fontsize = 6 if len(str(bus)) < 3 else 4.5
+        axes.text(x, y, str(bus), fontsize=fontsize, ha="center", va="center", parse_math=False)
     axes.margins(0.06, 0.15)
     axes.set_axis_off()
-    bar = figure.colorbar(dots, ax=axes, location="bottom", shrink=0.8, pad=0.02, ticks=[1 - BAND, 1, 1 + BAND])
-    bar.set_label("Voltage (p.u.). Bold rim: inverter. Square: data center.", fontsize=8)
-
-
-def _tree_layout(feeder: Feeder) -> Floats:
-    """Distance from the substation across, and a row for each branch. A bus's longest branch continues its row."""
-    parent = feeder.parent.tolist()
-    reach, leaves, children = [0] * len(parent), [0] * len(parent), [list[int]() for _ in parent]
-    for bus in range(len(parent) - 1, 0, -1):
-        leaves[bus] = max(leaves[bus], 1)
-        leaves[parent[bus]] += leaves[bus]
-        reach[parent[bus]] = max(reach[parent[bus]], reach[bus] + 1)
-        children[parent[bus]].append(bus)
-    at = np.zeros((len(parent), 2))
-    for bus, below in enumerate(children):
-        row = at[bus, 1]
-        for child in sorted(below, key=lambda child: -reach[child]):
-            at[child] = at[bus, 0] + 1, row
-            row -= leaves[child]
-    return at
+    if legend:
+        bar = figure.colorbar(
+            dots, ax=axes, location="bottom", shrink=0.8, pad=0.02, ticks=[band.low, band.centre, band.high]
+        )
+        marks = "Bold rim: inverter. Square: data center." + " Diamond: regulator." * bool(len(taps))
+        bar.set_label(f"Voltage (p.u.). {marks}", fontsize=8)

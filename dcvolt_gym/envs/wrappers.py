@@ -10,8 +10,9 @@ from gymnasium.vector.utils import batch_space
 from pettingzoo.utils import BaseParallelWrapper
 
 from dcvolt_gym.control.features import BOUND, NAMES, LocalFeatures
+from dcvolt_gym.control.policy import Context
 from dcvolt_gym.envs.common import SimulatorView
-from dcvolt_gym.support.arrays import Floats32
+from dcvolt_gym.support.arrays import Bools, Floats32
 from dcvolt_gym.support.errors import InputError
 
 
@@ -22,6 +23,11 @@ def with_features(env: Any) -> Any:
     if isinstance(env, gymnasium.Env):
         return _SingleFeatures(env)
     return _VectorFeatures(env) if isinstance(env, VectorEnv) else _ParallelFeatures(env)
+
+
+def _context(env: Any) -> Context:
+    context: Context = env.unwrapped.context
+    return context
 
 
 def _box(*leading: int) -> spaces.Box:
@@ -36,8 +42,9 @@ class _SingleFeatures(gymnasium.ObservationWrapper[Any, Any, Any], gymnasium.uti
         self._features, self.observation_space = LocalFeatures(context), _box(context.agents)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        self._features.forget()
-        return super().reset(seed=seed, options=options)
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._features.forget(context=_context(self))
+        return self.observation(observation), info
 
     def observation(self, observation: Floats32) -> Any:
         return self._features(observation[None])[0]
@@ -55,28 +62,29 @@ class _VectorFeatures(VectorWrapper):  # type: ignore[type-arg, unused-ignore]
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
         observations, info = self.env.reset(seed=seed, options=options)
-        for env in np.flatnonzero((options or {}).get("reset_mask", np.ones(self.num_envs))).tolist():
-            self._begin(env, observations)
+        self._begin(np.asarray((options or {}).get("reset_mask", np.ones(self.num_envs, bool))), observations)
         return self._latest.copy(), info
 
     def step(self, actions: Any) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         ended, last = terminated | truncated, observations
-        if self._mode is AutoresetMode.NEXT_STEP:
-            self._features.forget(self._ended)
+        if self._mode is AutoresetMode.NEXT_STEP and self._ended.any():
+            self._features.forget(self._ended, _context(self))
         if "final_obs" in info:
             last = observations.copy()
             last[ended] = np.stack(info["final_obs"][ended])
         self._latest, self._ended = self._features(last), ended
-        for env in np.flatnonzero(ended).tolist() if "final_obs" in info else ():
-            info["final_obs"][env] = self._latest[env].copy()
-            self._begin(env, observations)
+        if "final_obs" in info:
+            for env in np.flatnonzero(ended).tolist():
+                info["final_obs"][env] = self._latest[env].copy()
+            self._begin(ended, observations)
         return self._latest.copy(), rewards, terminated, truncated, info
 
-    def _begin(self, env: int, observations: Floats32) -> None:
-        one = slice(env, env + 1)
-        self._features.forget(one)
-        self._latest[one], self._ended[one] = self._features(observations[one], one), False
+    def _begin(self, envs: Bools, observations: Floats32) -> None:
+        self._features.forget(envs, _context(self))
+        for env in np.flatnonzero(envs).tolist():
+            one = slice(env, env + 1)
+            self._latest[one], self._ended[one] = self._features(observations[one], one), False
 
 
 class _ParallelFeatures(BaseParallelWrapper):  # type: ignore[misc]
@@ -89,8 +97,8 @@ class _ParallelFeatures(BaseParallelWrapper):  # type: ignore[misc]
         return self.observation_spaces[agent]
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        self._features.forget()
         observations, infos = self.env.reset(seed=seed, options=options)
+        self._features.forget(context=_context(self))
         return self._encode(observations), infos
 
     def step(self, actions: Any) -> Any:

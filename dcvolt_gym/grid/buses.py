@@ -1,10 +1,24 @@
 """How buses are named, and what a user is told about one that cannot hold a device."""
 
 from collections.abc import Iterable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator
 
 from dcvolt_gym.support.errors import InputError
 
 Bus = int | str
+
+
+def _bus(value: Any) -> Any:
+    if isinstance(value, float):
+        raise ValueError(f'{value!r} is no bus. Give a whole number, or a name or a phase in quotes: "{value!r}".')
+    if isinstance(value, bool) or not (isinstance(value, str) or hasattr(value, "__index__")):
+        raise ValueError(f"{value!r} is no bus. Give a whole number, or a name in quotes.")
+    return value if isinstance(value, str) else int(value)
+
+
+BusField = Annotated[Bus, BeforeValidator(_bus)]
 
 
 def no_such_bus(feeder: str, bus: Bus, buses: Iterable[Bus]) -> InputError:

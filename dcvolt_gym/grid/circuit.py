@@ -84,7 +84,8 @@ class Circuit:
         return PowerFlow(voltages[self.rows], losses[0], losses[1] > 0, shares if loading else None)
 
     def _rank(self, junctions: Ints | Sequence[int]) -> Ints:
-        return self.pattern.rank[self._junctions[junctions]]
+        ranks: Ints = self.pattern.rank[self._junctions[junctions]]
+        return ranks
 
     def _tables(self) -> tuple[Records, Records, Records]:
         network, listed = self.network, list(blocks(self.network))

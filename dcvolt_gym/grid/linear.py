@@ -7,8 +7,6 @@ from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.jit import kernel
 from dcvolt_gym.support.lanes import LANES, aligned_zeros, load, store
 
-DENSE_INVERTERS = 256
-
 
 @kernel
 def sweep_linear(parent: Ints, impedance: Floats, values: Floats) -> None:
@@ -38,13 +36,6 @@ def linear_voltages(feeder: Feeder) -> Floats:
     return feeder.slack_voltage - drop
 
 
-def sensitivity(feeder: Feeder, impedance: Floats, positions: Ints) -> Floats:
-    """The columns of R or X that belong to `positions`: `(buses, len(positions))`."""
-    injections = np.zeros((len(feeder), len(positions)))
-    injections[positions, np.arange(len(positions))] = 1.0
-    return voltage_rise(feeder, impedance, injections)
-
-
 def path_impedance(feeder: Feeder, impedance: Floats) -> Floats:
     """The diagonal of R or X: the impedance between each bus and the substation."""
     total = impedance.tolist()
@@ -58,22 +49,3 @@ def injections_for_rise(feeder: Feeder, rise: Floats) -> Floats:
     flow = np.zeros(len(feeder))
     np.divide(rise[1:] - rise[feeder.parent[1:]], feeder.x[1:], out=flow[1:], where=feeder.x[1:] != 0)
     return flow - np.bincount(feeder.parent[1:], flow[1:], minlength=len(feeder))
-
-
-def gain_limit(feeder: Feeder, positions: Ints) -> float:
-    """The uniform droop gain at which inverters at `positions` turn unstable: `2 / lambda_max(X)`."""
-    if not path_impedance(feeder, feeder.x)[positions].any():
-        return np.inf
-    if len(positions) <= DENSE_INVERTERS:
-        largest = np.linalg.eigvalsh(sensitivity(feeder, feeder.x, positions)[positions])[-1]
-    else:
-        from scipy.sparse.linalg import LinearOperator, eigsh
-
-        def times_x(q: Floats) -> Floats:
-            injections = np.zeros(len(feeder))
-            injections[positions] = q.ravel()
-            return voltage_rise(feeder, feeder.x, injections)[positions]
-
-        operator = LinearOperator((len(positions),) * 2, matvec=times_x, dtype=np.float64)
-        largest = eigsh(operator, k=1, which="LA", v0=np.ones(len(positions)), return_eigenvectors=False)[0]
-    return float(2 / largest) if largest > 0 else np.inf

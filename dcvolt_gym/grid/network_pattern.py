@@ -149,7 +149,7 @@ def blocks(network: Network) -> Iterator[tuple[tuple[int, ...], Complexes]]:
     for element in network.elements:
         yield element.junctions, element.admittance
     for source in network.sources:
-        ideal = IDEAL_ADMITTANCE * np.eye(len(source.junctions), dtype=complex)
+        ideal = np.diag(np.full(len(source.junctions), IDEAL_ADMITTANCE, np.complex128))
         yield source.junctions, ideal if source.admittance is None else source.admittance
 
 

@@ -38,7 +38,7 @@ RELAY = record(
 def settle(
     indices: Indices, sheet: Floats, terminals: Records, terms: Records, relays: Records, tolerance: float
 ) -> tuple[float, float]:
-    """Solve, and move the taps until all rest, the relays with the shortest delay first. Returns what `iterate` does."""
+    """Solve, and move the taps until all rest, those with the shortest delay first. Returns what `iterate` does."""
     solved, drawn = iterate(indices, sheet, tolerance, 1.0)
     for _ in range(MOST_ROUNDS):
         soonest = math.inf

@@ -79,7 +79,7 @@ class Sensitivities(ABC):
         return (own + own.T) / 2
 
     def gain_limit(self, acting: Ints | None = None) -> float:
-        """The uniform droop gain at which the `acting` inverters, by default all, turn unstable: `2 / lambda_max(X)`."""
+        """The uniform droop gain at which the `acting` inverters, or all, turn unstable: `2 / lambda_max(X)`."""
         acting = np.arange(self.agents) if acting is None else acting
         if len(acting) <= DENSE_INVERTERS:
             largest = np.linalg.eigvalsh(self.reactance[acting[:, None], acting])[-1]
@@ -89,7 +89,7 @@ class Sensitivities(ABC):
             def times_x(q: Floats) -> Floats:
                 injections = np.zeros((self.agents, 1))
                 injections[acting, 0] = q.ravel()
-                return self.metered(self.lift(injections))[acting, 0]
+                return self.metered(self.lift(injections))[acting].ravel()
 
             start = np.ones(len(acting))
             operator = LinearOperator((len(acting),) * 2, matvec=times_x, dtype=np.float64)
@@ -217,8 +217,12 @@ class NetworkSensitivities(Sensitivities):
 
 
 def sensitivities_of(
-    grid: Grid, inverters: Sequence[Bus], devices: Sequence[Device] = (), drift: bool = False
+    grid: Grid,
+    inverters: Sequence[Bus],
+    devices: Sequence[Device] = (),
+    drift: bool = False,
+    pattern: Pattern | None = None,
 ) -> Sensitivities:
     if isinstance(grid, Feeder):
         return RadialSensitivities(grid, devices, drift, inverters)
-    return NetworkSensitivities(grid, devices, drift, inverters)
+    return NetworkSensitivities(grid, devices, drift, inverters, pattern)

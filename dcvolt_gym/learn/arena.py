@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvolt_gym.control.interface import Interface, Wiring
-from dcvolt_gym.control.policy import context_for
+from dcvolt_gym.control.policy import context_for, running_context
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -27,7 +27,7 @@ class Arena:
         self.observations = self.simulator.new_observations()
         for env, seed in enumerate(seeds):
             self.simulator.start(env, self.observations, seed)
-        self.interface.forget(slice(None))
+        self._forget(slice(None))
         self.inputs = self.interface.encode(self.observations)
 
     def step(self, outputs: Floats32) -> Floats:
@@ -47,7 +47,7 @@ class Arena:
     def restart(self, env: int) -> None:
         one = slice(env, env + 1)
         self.simulator.start(env, self.observations)
-        self.interface.forget(one)
+        self._forget(one)
         self.inputs[self.slots_of(env)] = self.interface.encode(self.observations[one], one)
 
     def stagger(self) -> None:
@@ -61,3 +61,6 @@ class Arena:
 
     def slots_of(self, env: int) -> slice:
         return slice(env * self.interface.slots_per_env, (env + 1) * self.interface.slots_per_env)
+
+    def _forget(self, envs: slice) -> None:
+        self.interface.forget(envs, running_context(self.simulator) if self.simulator.plant.varied else None)

@@ -17,7 +17,7 @@ from dcvolt_gym.learn.arena import Arena
 from dcvolt_gym.learn.recipe import Count, Recipe
 from dcvolt_gym.learn.torch_model import LinearModel
 from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, export_layers
-from dcvolt_gym.sim.layout import BAND, LATEST
+from dcvolt_gym.sim.layout import LATEST
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
@@ -54,7 +54,9 @@ class BpttTrainer(Trainer):
         groups: dict[bytes, list[Arena]] = {}
         for arena in arenas:
             model = LinearModel(arena.simulator.plant)
-            groups.setdefault(model.own_per_q.numpy().tobytes() + repr(model.step_limit).encode(), []).append(arena)
+            groups.setdefault(
+                model.own_per_q.numpy().tobytes() + repr((model.step_limit, model.band)).encode(), []
+            ).append(arena)
         self._groups = [_Group(group, self._options) for group in groups.values()]
         self._steps_per_update = len(arenas) * recipe.envs * self._options.window
 
@@ -82,7 +84,9 @@ class _Group:
         envs = arenas[0].simulator.envs
         self._parts = [slice(number * envs, (number + 1) * envs) for number in range(len(arenas))]
         plants = [arena.simulator.plant for arena in arenas]
-        self._per_rating = torch.tensor(np.repeat([1 / plant.ratings for plant in plants], envs, axis=0)).float()
+        self._per_rating = torch.tensor(
+            np.repeat([1 / np.maximum(plant.ratings, 1e-9) for plant in plants], envs, axis=0)
+        ).float()
         self._mean_squares = torch.full((len(arenas) * envs,), 1e-6)
 
     def loss(self, network: torch.nn.Module) -> Tensor:
@@ -98,11 +102,13 @@ class _Group:
             q_nudge, action_nudge = q - q.detach(), (moved - moved.detach()) / model.step_limit
             voltage_nudge = q_nudge @ model.own_per_q
             inputs = self._stack(lambda arena: arena.inputs).view(*q.shape, -1)
-            inputs = _with_gradient(inputs, voltage_nudge / BAND, q_nudge * self._per_rating, action_nudge)
+            inputs = _with_gradient(
+                inputs, voltage_nudge / interface.half_band, q_nudge * self._per_rating, action_nudge
+            )
             outputs = network(inputs)[..., 0]
-            voltage = self._stack(lambda arena: arena.observations[..., LATEST]) * BAND + voltage_nudge
+            voltage = self._stack(lambda arena: arena.observations[..., LATEST]) * interface.half_band + voltage_nudge
             droop = torch.nn.functional.softshrink(voltage, interface.deadband) * (-interface.gain / model.step_limit)
-            actions = torch.add(droop.clamp(-1, 1), outputs.clamp(-1, 1), alpha=interface.scale)
+            actions = torch.add(droop.clamp(-1, 1), outputs.clamp(-1, 1), alpha=float(interface.scale))
 
             room, fresh = self._play(outputs.detach().numpy(), records)
             before, q = q, model.move(q, actions, room)
@@ -123,8 +129,8 @@ class _Group:
             simulator = arena.simulator
             arena.step(outputs[part])
             rooms.append(simulator.room.copy())
-            is_ac = simulator.plant.scenario.physics == "ac"
-            truth = simulator.voltages[:, :, 1:].astype(np.float32) if is_ac else None
+            plant = simulator.plant
+            truth = None if plant.physics.linear else simulator.voltages[:, :, plant.feeder.scored].astype(np.float32)
             record.append((simulator.step_loads(), simulator.steps_taken > simulator.plant.unscored_steps, truth))
             for ending in arena.restart_ended():
                 fresh[part.start + ending.env] = True
@@ -136,7 +142,7 @@ class _Group:
             loads, scored, truth = zip(*record, strict=True)
             deviations = model.deviations(torch.tensor(np.array(loads, np.float32)), path[:, part])
             if truth[0] is not None:  # AC values, with the linear model's slope
-                deviations = deviations - deviations.detach() + (torch.from_numpy(np.array(truth)) - 1)
+                deviations = deviations - deviations.detach() + (torch.from_numpy(np.array(truth)) - model.band.centre)
             weights = torch.where(torch.from_numpy(np.array(scored)), 1.0, self._options.unscored_weight)
             squares.append((model.squares(deviations, moves[:, part]) * weights).mean(0) / deviations[0, 0].numel())
         # An episode's cost is the root of its mean square, so a costly episode's squares count for less.

@@ -2,8 +2,7 @@
 
 import math
 
-from dcvolt_gym.sim.layout import Record, Records
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.arrays import Floats, Record, Records
 from dcvolt_gym.support.jit import inlined_kernel
 
 NEARLY = 1 - 1e-9
@@ -19,7 +18,7 @@ def apply_actions(
     effort = q_squares = saturated = at_rating = 0.0
     for agent in range(len(inverters)):
         unit, room, source = units[agent], inverters[agent]["rating"], inverters[agent]["solar_source"]
-        if agent == tripped:
+        if agent == tripped or room == 0:
             unit["q"] = unit["dq"] = unit["room"] = 0.0  # not the controller's doing, so no effort
             continue
         if source >= 0:

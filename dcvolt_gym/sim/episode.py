@@ -6,6 +6,7 @@ import numpy as np
 
 from dcvolt_gym.loads.background import drift, sunshine
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.scenario import PLANNED, Trip
 from dcvolt_gym.sim.setpoint import Planner, flat_start
 from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.draws import Draws, key_for
@@ -21,6 +22,7 @@ class Outage(NamedTuple):
 
 
 class Episode(NamedTuple):
+    key: int
     loads: Floats  # (sources, samples)
     q_start: Floats
     outage: Outage | None
@@ -43,7 +45,7 @@ def episode_key(split: str, seed: int, number: int) -> int:
 class EpisodeGenerator:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._planner = Planner(plant) if plant.scenario.inverters.start == "planned" else None
+        self._planner = Planner(plant) if plant.scenario.inverters.start in PLANNED else None
 
     def draw(self, key: int, loads: Floats) -> Episode:
         """The episode with this key. Its load series are written into `loads`."""
@@ -56,7 +58,7 @@ class EpisodeGenerator:
             least, most = (round(seconds / plant.scenario.timing.control_s) for seconds in sensors.delay_s)
             delays = np.array([least + meters.below(most - least + 1) for _ in range(plant.agents)])
         start = self._draw_start(draws, typical, loads[:, 0])
-        return Episode(loads, start, self._draw_outage(draws), offsets, delays, meters.key())
+        return Episode(key, loads, start, self._draw_outage(draws), offsets, delays, meters.key())
 
     def _draw_loads(self, draws: Draws, loads: Floats) -> Floats:
         """Returns the middle of each source's range, which is what a planner knows."""
@@ -78,7 +80,10 @@ class EpisodeGenerator:
 
     def _draw_start(self, draws: Draws, typical: Floats, opening: Floats) -> Floats:
         plant = self._plant
-        q = self._planner.plan(typical, headroom(plant, typical)) if self._planner else flat_start(plant, opening)
+        if self._planner:
+            q = self._planner.plan(typical, headroom(plant, typical))
+        else:
+            q = flat_start(plant, opening) if plant.scenario.inverters.start == "flat" else np.zeros(plant.agents)
         if error_mvar := plant.scenario.inverters.start_error_mvar:
             q = q + error_mvar / plant.feeder.base_mva * draws.fork("start").normals(plant.agents)
         room = headroom(plant, opening)
@@ -89,13 +94,20 @@ class EpisodeGenerator:
         if trip is None:
             return None
         draws = draws.fork("trip")
-        position = plant.feeder.position(trip.buses[draws.below(len(trip.buses))])
+        candidates = _may_trip(plant, trip)
+        agent = candidates[draws.below(len(candidates))]
         first, length = (
             draws.uniform(*span) / plant.scenario.timing.control_s for span in (trip.start_s, trip.duration_s)
         )
-        return Outage(
-            plant.inverter_positions.tolist().index(position), round(first), round(first) + max(round(length), 1)
-        )
+        return Outage(agent, round(first), round(first) + max(round(length), 1))
+
+
+def _may_trip(plant: Plant, trip: Trip) -> list[int]:
+    meters = [set(nodes) for nodes in plant.model.meters]
+    if trip.buses is not None:
+        return [meters.index(set(plant.feeder.nodes_at(bus))) for bus in trip.buses]
+    working = np.flatnonzero(plant.ratings).tolist()
+    return [agent for agent in working if not any(map(meters[agent].intersection, plant.site_nodes))] or working
 
 
 def headroom(plant: Plant, loads: Floats) -> Floats:

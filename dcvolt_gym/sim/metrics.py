@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from dcvolt_gym.sim.layout import Records
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.arrays import Floats, Records
 
 METRICS = (
     "violation_rms",
@@ -17,6 +16,11 @@ METRICS = (
     "at_rating_share",
     "losses_w",
     "collapsed",
+    "voltage_lowest",
+    "voltage_highest",
+    "loss_share",
+    "loading_peak",
+    "tap_steps",
 )
 
 
@@ -24,7 +28,7 @@ def metrics_of(plant: Plant, slots: Records) -> dict[str, Floats]:
     """Each of METRICS for each slot, over its scored time so far."""
     steps = np.maximum(slots["scored_steps"], 1)
     samples, moves = steps * plant.samples_per_step, steps * plant.agents
-    readings = samples * (len(plant.feeder) - 1)
+    readings = samples * np.maximum(slots["scored_nodes"], 1)
     violation, effort = np.sqrt(slots["excess_squares"] / readings), np.sqrt(slots["dq_squares"] / readings)
     return {
         "violation_rms": violation,
@@ -35,6 +39,11 @@ def metrics_of(plant: Plant, slots: Records) -> dict[str, Floats]:
         "q_rms": np.sqrt(slots["q_squares"] / moves),
         "saturated_share": slots["saturated"] / moves,
         "at_rating_share": slots["at_rating"] / moves,
-        "losses_w": slots["losses"] / samples * (plant.feeder.base_mva * 1e6),
+        "losses_w": slots["losses"] / samples * (slots["base_mva"] * 1e6),
         "collapsed": slots["collapsed"].astype(np.float64),
+        "voltage_lowest": slots["lowest"].copy(),
+        "voltage_highest": slots["highest"].copy(),
+        "loss_share": slots["losses"] / np.where(slots["demand"] > 0, slots["demand"], np.inf),
+        "loading_peak": slots["loading"].copy(),
+        "tap_steps": slots["tap_steps"].copy(),
     }

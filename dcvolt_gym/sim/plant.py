@@ -5,51 +5,100 @@ from functools import cached_property
 
 import numpy as np
 
-from dcvolt_gym.grid.ac import PowerFlow, solve_ac
-from dcvolt_gym.grid.linear import gain_limit, linear_voltages, path_impedance, voltage_rise
+from dcvolt_gym.grid.feeder import Grid
+from dcvolt_gym.grid.network_pattern import Pattern
+from dcvolt_gym.grid.power_flow import Device
+from dcvolt_gym.grid.sensitivities import NetworkSensitivities, Sensitivities, sensitivities_of
+from dcvolt_gym.sim.family import draw_scenario, skeleton_scenario
+from dcvolt_gym.sim.physics import Physics, physics_of
 from dcvolt_gym.sim.scenario import Scenario
-from dcvolt_gym.sim.site_load import SiteLoad
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.sim.site_load import SiteLoad, check_trace
+from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.errors import InputError
 
 DEFAULT_GAIN_SHARE = 0.4 / 0.5835  # of the stability limit, as in the paper's tasks
 
 
 class Plant:
-    """Loads are a series per source times a pattern over the buses. Sources are the sites, the PV plants, the drift."""
+    """Loads are a series for each source. The sources are the sites, then the PV plants, then the drift.
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.feeder = scenario, scenario.feeder.on_base(scenario.base_mva)
-        feeder, timing = self.feeder, scenario.timing
+    Where the scenario generates its feeders the plant is `varied`: it has only sizes and timing, and `drawn` gives each
+    episode's own.
+    """
+
+    def __init__(self, scenario: Scenario, family: "Plant | None" = None) -> None:
+        self.scenario, self.band, self.varied = scenario, scenario.band, scenario.family is not None
+        self.family, timing = family, scenario.timing
         self.steps, self.samples_per_step = timing.steps, timing.samples_per_step
         self.samples = self.steps * self.samples_per_step + 1
-
-        self.inverter_positions = np.array([feeder.position(bus) for bus in scenario.inverter_buses], dtype=np.int64)
-        self.agents = len(self.inverter_positions)
-        self.ratings = np.ones(self.agents) * (scenario.inverters.ratings_mva or np.inf) / feeder.base_mva
-        self.r_self = path_impedance(feeder, feeder.r)[self.inverter_positions]
-        self.x_self = path_impedance(feeder, feeder.x)[self.inverter_positions]
-
-        self.site_positions = [feeder.position(site.bus) for site in scenario.sites]
-        solar_sources = {feeder.position(pv.bus): k for k, pv in enumerate(scenario.solar, len(scenario.sites))}
-        self.solar_source = np.array([solar_sources.get(int(at), -1) for at in self.inverter_positions])
-        self.p_pattern, self.q_pattern = self._patterns(solar_sources)  # consumption, (buses, sources)
-        self.sources = self.p_pattern.shape[1]
-        self.rise_pattern = -voltage_rise(feeder, feeder.r, self.p_pattern)
-        self.rise_pattern -= voltage_rise(feeder, feeder.x, self.q_pattern)
-        self.nominal_voltages = linear_voltages(feeder)
-        self.site_loads = [
-            SiteLoad(site, float(-self.rise_pattern[position, source]), feeder.base_mva, self.samples)
-            for source, (site, position) in enumerate(zip(scenario.sites, self.site_positions, strict=True))
-        ]
-
+        self.agents = len(scenario.inverter_buses)
+        devices = self.agents if self.varied else len(scenario.sites) + len(scenario.solar)
+        self.sources = devices + bool(scenario.drift)
         cycles = [site.known_cycle_s or 0.0 for site in scenario.sites]
         self.cycle_s = max(cycles) if all(cycles) else None
         self.unscored_steps = self._unscored_steps()
+        for site in scenario.sites if family is None else ():
+            check_trace(site, self.samples)
+
+    def drawn(self, key: int) -> "Plant":
+        """The plant of the episode with this key."""
+        return Plant(draw_scenario(self.scenario, key), self) if self.varied else self
+
+    @cached_property
+    def skeleton(self) -> "Plant":
+        """The plant whose nodes a simulator lays out. Every drawn feeder is a part of it."""
+        return Plant(skeleton_scenario(self.scenario), self) if self.varied else self
+
+    @cached_property
+    def rows(self) -> Ints:
+        """Where this plant's nodes are among the skeleton's."""
+        if self.family is None:
+            return np.arange(len(self.feeder))
+        places = self.family.skeleton._places
+        return np.array([places[name] for name in self.feeder.node_names])
+
+    @cached_property
+    def feeder(self) -> Grid:
+        return self.scenario.grid.on_base(self.scenario.base_mva)
+
+    @cached_property
+    def model(self) -> Sensitivities:
+        scenario, feeder = self.scenario, self.feeder
+        devices = [Device(site.bus, complex(1, math.tan(math.acos(site.power_factor)))) for site in scenario.sites]
+        devices += [Device(pv.bus, -1 + 0j) for pv in scenario.solar]
+        return sensitivities_of(feeder, scenario.inverter_buses, devices, bool(scenario.drift), self._pattern())
+
+    @cached_property
+    def physics(self) -> Physics:
+        return physics_of(self.model, self.scenario.physics)
+
+    @cached_property
+    def ratings(self) -> Floats:
+        return np.ones(self.agents) * (self.scenario.inverters.ratings_mva or np.inf) / self.feeder.base_mva
+
+    @cached_property
+    def site_nodes(self) -> list[list[int]]:
+        return [list(self.feeder.nodes_at(site.bus)) for site in self.scenario.sites]
+
+    @cached_property
+    def solar_source(self) -> Ints:
+        """The source whose active power shares each inverter's rating, or -1."""
+        first = len(self.scenario.sites)
+        sources = {frozenset(self.feeder.nodes_at(pv.bus)): k for k, pv in enumerate(self.scenario.solar, first)}
+        return np.array([sources.get(frozenset(nodes), -1) for nodes in self.model.meters])
+
+    @cached_property
+    def site_loads(self) -> list[SiteLoad]:
+        sites = enumerate(self.scenario.sites)
+        return [SiteLoad(site, self.drop_per_load(k) if site.swing else 0.0, self.feeder.base_mva) for k, site in sites]
+
+    def drop_per_load(self, site: int) -> float:
+        """The fall in a site's own linear voltage for a p.u. of its load."""
+        return float(-self.model.rise[self.site_nodes[site], site].mean())
 
     @cached_property
     def gain_limit(self) -> float:
-        limit = gain_limit(self.feeder, self.inverter_positions)
+        limit = self.model.gain_limit(np.flatnonzero(self.ratings))
         if math.isinf(limit):
             raise InputError(
                 f"No reactance lies between {self.scenario.name}'s inverters and the substation. Add some."
@@ -60,42 +109,15 @@ class Plant:
     def droop_gain(self) -> float:
         return self.scenario.inverters.droop_gain or DEFAULT_GAIN_SHARE * self.gain_limit
 
-    def at_buses(self, q: Floats) -> Floats:
-        """Spread inverter injections `(agents, cases)` over all buses."""
-        spread = np.zeros((len(self.feeder), q.shape[1]))
-        spread[self.inverter_positions] = q
-        return spread
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.feeder.node_names)}
 
-    def linear_voltages(self, loads: Floats, q: Floats) -> Floats:
-        """`(buses, cases)` from source levels `(sources, cases)` and injections `(agents, cases)`."""
-        rise = voltage_rise(self.feeder, self.feeder.x, self.at_buses(q))
-        return self.nominal_voltages[:, None] + self.rise_pattern @ loads + rise
-
-    def ac_flow(self, loads: Floats, q: Floats) -> PowerFlow:
-        p_load = self.feeder.p_load[:, None] + self.p_pattern @ loads
-        return solve_ac(self.feeder, p_load, self.feeder.q_load[:, None] + self.q_pattern @ loads - self.at_buses(q))
-
-    def ac_linearised(self, loads: Floats, q: Floats) -> tuple[PowerFlow, Floats]:
-        """The AC flow, and `dv/dq` around it as `(cases, buses, agents)`. Where it has no solution the slope is 0."""
-        nudge = 1e-5
-        nudges = np.concatenate([np.zeros((self.agents, 1)), nudge * np.eye(self.agents)], axis=1)
-        trials = self.agents + 1
-        flow = self.ac_flow(loads.repeat(trials, axis=1), (q[:, :, None] + nudges[:, None]).reshape(self.agents, -1))
-        voltages = flow.voltages.reshape(len(self.feeder), -1, trials)
-        solved = np.asarray(flow.solved.reshape(-1, trials).all(axis=1))
-        slope = (voltages[:, :, 1:] - voltages[:, :, :1]) / nudge * solved[:, None]
-        return PowerFlow(voltages[:, :, 0], flow.losses[::trials], solved), slope.transpose(1, 0, 2)
-
-    def _patterns(self, solar_sources: dict[int, int]) -> tuple[Floats, Floats]:
-        scenario = self.scenario
-        p, q = np.zeros((2, len(self.feeder), len(scenario.sites) + len(solar_sources) + bool(scenario.drift)))
-        for source, (site, position) in enumerate(zip(scenario.sites, self.site_positions, strict=True)):
-            p[position, source], q[position, source] = 1.0, math.tan(math.acos(site.power_factor))
-        for position, source in solar_sources.items():
-            p[position, source] = -1.0
-        if scenario.drift:
-            p[:, -1], q[:, -1] = self.feeder.p_load, self.feeder.q_load
-        return p, q
+    def _pattern(self) -> Pattern | None:
+        if self.family is None or self.family.skeleton is self:
+            return None
+        model = self.family.skeleton.model
+        return model.circuit.pattern if isinstance(model, NetworkSensitivities) else None
 
     def _unscored_steps(self) -> int:
         timing = self.scenario.timing

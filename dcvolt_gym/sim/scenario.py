@@ -4,27 +4,28 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, model_validator
 
+from dcvolt_gym.grid.buses import Bus, BusField
 from dcvolt_gym.grid.case33bw import BASE_MVA, case33bw
-from dcvolt_gym.grid.feeder import Bus
+from dcvolt_gym.grid.feeder import Feeder, Grid
+from dcvolt_gym.grid.generated.family import Family
+from dcvolt_gym.grid.tap_control import TapControl, with_regulators
 from dcvolt_gym.loads.background import Clouds, Drift
 from dcvolt_gym.loads.churn import Churn
 from dcvolt_gym.loads.storage import Storage
 from dcvolt_gym.loads.trace import SAMPLE_S
-from dcvolt_gym.sim.sources import FeederField, ProfilesField, TraceField
+from dcvolt_gym.sim.band import DEFAULT_BAND, Band
+from dcvolt_gym.sim.sources import FeederField, ProfilesField, TraceField, is_generated
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.settings import AnyCase, NonNegative, Positive, PositiveSpan, Settings, Share, Span
 
 LONGEST_CONTROL_S = 600
 LONGEST_DELAY_STEPS = 100
-
-
-def _bus(value: Any) -> Any:
-    if isinstance(value, bool) or not (isinstance(value, str) or hasattr(value, "__index__")):
-        raise ValueError(f"{value!r} is no bus. Give a whole number, or a name in quotes.")
-    return value if isinstance(value, str) else int(value)
+NARROWEST_BAND = 0.002
+PLANNED = ("planned", "sparing")
+DRAWN = "drawn"  # the bus of a site that stands for those of generated feeders
 
 
 def _all_or_listed(value: Any) -> Any:
@@ -35,7 +36,10 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, int | float) else value
 
 
-BusField = Annotated[Bus, BeforeValidator(_bus)]
+def _as_band(edges: tuple[float, float]) -> Band:
+    if not 0.5 <= edges[0] < edges[1] <= 1.5 or edges[1] - edges[0] < NARROWEST_BAND:
+        raise ValueError(f"give [low, high] in p.u., at least {NARROWEST_BAND} apart, such as [0.95, 1.05].")
+    return Band(*edges)
 
 
 class Site(Settings):
@@ -60,7 +64,7 @@ class Site(Settings):
         faults = []
         if bool(self.profile) == (self.trace is not None):
             faults.append("Give either a profile to generate from or a trace to play.")
-        if (self.swing is None) == (self.peak_mw is None):
+        if (self.swing is None) == (self.peak_mw is None) and (self.swing or self.bus != DRAWN):
             faults.append("Size the site by either swing or peak_mw.")
         if self.swing and self.swing[1] >= 1:
             faults.append("swing is in p.u., so 9% is 0.09.")
@@ -84,17 +88,17 @@ class Site(Settings):
 class Trip(Settings):
     """One of `buses` loses its inverter's reactive power for a while."""
 
-    buses: Annotated[tuple[BusField, ...], Field(min_length=1)]
+    buses: Annotated[tuple[BusField, ...], Field(min_length=1)] | None = None  # None: any inverter away from the sites
     start_s: Span
     duration_s: PositiveSpan
 
 
 class Inverters(Settings):
     buses: Annotated[tuple[BusField, ...] | None, BeforeValidator(_all_or_listed)] = None  # None: every bus
-    ratings_mva: Annotated[tuple[Positive, ...] | None, BeforeValidator(_listed)] = None  # None: unlimited
+    ratings_mva: Annotated[tuple[NonNegative, ...] | None, BeforeValidator(_listed)] = None  # None: unlimited
     step_limit: Positive = 0.01  # p.u. per control step
     droop_gain: Positive | None = None  # None: from the stability limit
-    start: Annotated[Literal["planned", "flat"], AnyCase] = "planned"
+    start: Annotated[Literal["planned", "sparing", "flat", "zero"], AnyCase] = "planned"
     start_error_mvar: NonNegative = 0.0
     trip: Trip | None = None
 
@@ -140,6 +144,9 @@ class Timing(Settings):
 class Scenario(Settings):
     name: str = "scenario"
     physics: Annotated[Literal["linear", "ac"], AnyCase] = "linear"
+    band: Annotated[
+        Band, GetPydanticSchema(lambda _, schema: schema(tuple[float, float])), AfterValidator(_as_band)
+    ] = DEFAULT_BAND
     base_mva: Positive = BASE_MVA  # of the scenario's per-unit figures, whichever base the feeder's file uses
     feeder: FeederField = Field(default_factory=case33bw)
     sites: Annotated[tuple[Site, ...], Field(min_length=1)]
@@ -148,34 +155,86 @@ class Scenario(Settings):
     clouds: Clouds | None = None
     drift: Drift | None = None
     sensors: Sensors = Sensors()
+    regulators: tuple[TapControl, ...] = ()
     timing: Timing = Timing()
+    episode_key: Annotated[int, Field(ge=0, lt=2**63)] | None = None  # makes every episode this one
+
+    @property
+    def family(self) -> Family | None:
+        """The ranges that each episode's feeder is generated from, if it is."""
+        return self.feeder if isinstance(self.feeder, Family) else None
+
+    @property
+    def grid(self) -> Grid:
+        """The one feeder of all episodes, with the scenario's regulators on it."""
+        if isinstance(self.feeder, Family):
+            raise InputError(
+                f"{self.name} generates a new feeder for each episode. Write one out with `dcvolt feeder export`, "
+                "and use the scenario file that it makes."
+            )
+        return with_regulators(self.feeder, self.regulators, self.base_mva)
 
     @property
     def inverter_buses(self) -> tuple[Bus, ...]:
-        if self.inverters.buses is not None:
-            return self.inverters.buses
-        return tuple(self.feeder.buses[position] for position in self.feeder.file_order if position != 0)
+        """On generated feeders, where the buses change with the episode, the inverters' numbers from 1."""
+        if isinstance(self.feeder, Family):
+            return tuple(range(1, self.feeder.inverters[1] + 1))
+        return self.feeder.device_buses if self.inverters.buses is None else self.inverters.buses
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sites_without_buses(cls, table: Any) -> Any:
+        feeder, sites = (table.get(key) for key in ("feeder", "sites")) if isinstance(table, dict) else (None, None)
+        if isinstance(sites, list | tuple) and (isinstance(feeder, Family) or is_generated(feeder)):
+            return {**table, "sites": [{"bus": DRAWN, **site} if isinstance(site, dict) else site for site in sites]}
+        return table
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if faults := [*self._placement_faults(), *self._inverter_faults()]:
+        faults = [*(self._generated_faults() if self.family else self._placement_faults()), *self._inverter_faults()]
+        if faults:
             raise ValueError("\n    ".join(faults))
         return self
 
+    def _generated_faults(self) -> Iterator[str]:
+        inverters, sites = self.inverters, self.sites
+        given = {
+            "a site's bus": any(site.bus != DRAWN for site in sites),
+            "a site's size": any(site.swing or site.peak_mw for site in sites),
+            "a site's low_ratio": any(site.low_ratio is not None for site in sites),
+            "a site's power_factor": any(site.power_factor != 1 for site in sites),
+            "base_mva": self.base_mva != BASE_MVA,
+            "solar": self.solar,
+            "regulators": self.regulators,
+            "inverters.buses": inverters.buses,
+            "inverters.ratings_mva": inverters.ratings_mva,
+            "inverters.trip.buses": inverters.trip and inverters.trip.buses,
+        }
+        for name, is_given in given.items():
+            if is_given:
+                yield f"{name} is drawn with each generated feeder. Remove it, and set its range in [feeder.generated]."
+
     def _placement_faults(self) -> Iterator[str]:
+        try:
+            grid = self.grid
+        except InputError as error:
+            yield f"regulators: {error}"
+            return
         placed = {
             "sites": [site.bus for site in self.sites],
             "solar": [plant.bus for plant in self.solar],
             "inverters.buses": list(self.inverters.buses or ()),
         }
         for field, buses in placed.items():
-            for bus, count in Counter(map(str, buses)).items():
+            for bus, count in Counter(map(self._spelling, buses)).items():
                 if count > 1 and field != "sites":
                     yield f"{field}: bus {bus} is listed {count} times. List it once, with the sizes added up."
                 try:
-                    self.feeder.position(bus)
+                    grid.nodes_at(bus)
                 except InputError as error:
                     yield f"{field}: {error}"
+        if any(site.swing is None and site.peak_mw is None for site in self.sites):
+            yield "sites: size each site by either swing or peak_mw."
 
     def _inverter_faults(self) -> Iterator[str]:
         inverters, count = self.inverters, len(self.inverter_buses)
@@ -183,11 +242,19 @@ class Scenario(Settings):
             yield 'inverters.buses is empty. List at least one bus, or write "all".'
         if inverters.ratings_mva is not None and len(inverters.ratings_mva) not in (1, count):
             yield f"inverters.ratings_mva has {len(inverters.ratings_mva)} values. Give 1 for all, or {count}."
-        if inverters.start == "flat" and count != len(self.feeder) - 1:
+        elif inverters.ratings_mva is not None and not any(inverters.ratings_mva):
+            yield "inverters.ratings_mva is 0 for every inverter. Give a rating, or leave the key out for no limit."
+        if inverters.start == "flat" and (isinstance(self.feeder, Family) or count != len(self.feeder.device_buses)):
             yield 'inverters.start = "flat" needs an inverter at every bus. Use "planned", or buses = "all".'
-        if inverters.start == "planned" and count > limits.PLANNED_INVERTERS:
-            yield f'a planned start takes at most {limits.PLANNED_INVERTERS} inverters. List fewer, or start "flat".'
-        if inverters.trip and not set(map(str, inverters.trip.buses)) <= set(map(str, self.inverter_buses)):
+        is_sparse = inverters.start == "zero" or (inverters.start == "flat" and isinstance(self.feeder, Feeder))
+        if count > limits.PLANNED_INVERTERS and not is_sparse:
+            most = limits.PLANNED_INVERTERS
+            yield f'a {inverters.start} start takes at most {most} inverters. List fewer, or start "zero".'
+        tripping = inverters.trip.buses or () if inverters.trip and not self.family else ()
+        if not set(map(self._spelling, tripping)) <= set(map(self._spelling, self.inverter_buses)):
             yield "inverters.trip.buses has a bus with no inverter. Choose among inverters.buses."
         if self.sensors.delay_s[1] > LONGEST_DELAY_STEPS * self.timing.control_s:
             yield f"sensors.delay_s is over the limit of {LONGEST_DELAY_STEPS} control steps. Shorten it."
+
+    def _spelling(self, bus: Bus) -> str:
+        return str(bus).lower() if self.feeder.three_phase else str(bus)

@@ -2,7 +2,7 @@
 
 from dcvolt_gym.sim.actuation import clip
 from dcvolt_gym.sim.layout import (
-    BAND,
+    ACTIVE,
     HIGHEST,
     LAST_ACTION,
     LATEST,
@@ -10,32 +10,50 @@ from dcvolt_gym.sim.layout import (
     OWN_Q,
     Q_BOUND,
     READINGS,
+    SAMPLE,
+    SCRATCH,
     VOLTAGE_BOUND,
-    Record,
-    Records,
 )
-from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.sim.physics.base import own
+from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.draws import normal_at, uniform_at
 from dcvolt_gym.support.jit import inlined_kernel, kernel
-from dcvolt_gym.support.lanes import larger, load, smaller, store
+from dcvolt_gym.support.lanes import entry, larger, put, smaller
 
 
 @inlined_kernel
 def read_meters(
-    rules: Record, inverters: Records, slots: Records, voltages: Floats, tally: Floats, offset: int
+    rules: Record, inverters: Records, slots: Records, base: int, voltages: Floats, tally: Floats, offset: int
 ) -> None:
-    """Take each inverter's reading of the step's sample number `offset`, which is -1 for the episode's opening."""
-    agents, noise_sd = len(inverters), rules["noise_sd"]
+    """Take each inverter's reading of the step's sample number `offset`, in the tile whose first env is `base`."""
+    agents, noise_sd, centre, scratch = inverters.shape[1], rules["noise_sd"], rules["centre"], tally[SCRATCH:]
     for agent in range(agents):
-        rows = tally[READINGS + 3 * agent :]
-        store(rows[LATEST], load(voltages[inverters[agent]["position"]]) - 1.0)
+        if rules["plain_meters"]:
+            mean = low = high = entry(voltages, inverters[0, agent]["node"]) - centre
+        else:
+            for lane in range(len(slots)):
+                _read_phases(inverters[own(inverters, base + lane)][agent], voltages, scratch, lane)
+            mean, low, high = entry(scratch, 0) - centre, entry(scratch, 1) - centre, entry(scratch, 2) - centre
         if noise_sd:
             for lane in range(len(slots)):
-                sample = slots[lane]["step"] * rules["samples_per_step"] + offset + 1
-                rows[LATEST, lane] += noise_sd * normal_at(slots[lane]["noise_key"], sample * agents + agent)
-        reading = load(rows[LATEST])
-        store(rows[LOWEST], smaller(reading, load(rows[LOWEST])) if offset > 0 else reading)
-        store(rows[HIGHEST], larger(reading, load(rows[HIGHEST])) if offset > 0 else reading)
+                if tally[ACTIVE, lane]:
+                    scratch[0, lane] = normal_at(slots[lane]["noise_key"], int(tally[SAMPLE, lane]) * agents + agent)
+            noise = noise_sd * entry(scratch, 0)
+            mean, low, high = mean + noise, low + noise, high + noise
+        rows = tally[READINGS + 3 * agent :]
+        put(rows, LATEST, mean)
+        put(rows, LOWEST, smaller(low, entry(rows, LOWEST)) if offset else low)
+        put(rows, HIGHEST, larger(high, entry(rows, HIGHEST)) if offset else high)
+
+
+@inlined_kernel
+def _read_phases(inverter: Record, voltages: Floats, scratch: Floats, lane: int) -> None:
+    first = total = low = high = voltages[inverter["node"], lane]
+    if inverter["phases"] > 1:
+        second, third = voltages[inverter["second"], lane], voltages[inverter["third"], lane]
+        total = (first + second + (third if inverter["phases"] > 2 else 0.0)) / inverter["phases"]
+        low, high = min(first, second, third), max(first, second, third)
+    scratch[0, lane], scratch[1, lane], scratch[2, lane] = total, low, high
 
 
 @inlined_kernel
@@ -57,12 +75,12 @@ def deliver(rules: Record, slot: Record, units: Records, in_transit: Floats, tal
 
 @inlined_kernel
 def observe(rules: Record, inverters: Records, units: Records, observation: Floats32) -> None:
-    per_step_limit = 1 / rules["step_limit"]
+    per_step_limit, per_band = 1 / rules["step_limit"], 1 / rules["half_band"]
     for agent in range(len(units)):
         unit, row = units[agent], observation[agent]
-        row[LATEST] = clip((unit["latest"] + unit["offset"]) * (1 / BAND), VOLTAGE_BOUND)
-        row[LOWEST] = clip((unit["lowest"] + unit["offset"]) * (1 / BAND), VOLTAGE_BOUND)
-        row[HIGHEST] = clip((unit["highest"] + unit["offset"]) * (1 / BAND), VOLTAGE_BOUND)
+        row[LATEST] = clip((unit["latest"] + unit["offset"]) * per_band, VOLTAGE_BOUND)
+        row[LOWEST] = clip((unit["lowest"] + unit["offset"]) * per_band, VOLTAGE_BOUND)
+        row[HIGHEST] = clip((unit["highest"] + unit["offset"]) * per_band, VOLTAGE_BOUND)
         row[OWN_Q] = clip(unit["q"] * inverters[agent]["q_scale"], Q_BOUND)
         row[LAST_ACTION] = clip(unit["dq"] * per_step_limit, 1.0)
 
@@ -70,4 +88,4 @@ def observe(rules: Record, inverters: Records, units: Records, observation: Floa
 @kernel
 def observe_all(all_rules: Records, inverters: Records, units: Records, observations: Floats32) -> None:
     for env in range(len(units)):
-        observe(all_rules[0], inverters, units[env], observations[env])
+        observe(all_rules[0], inverters[own(inverters, env)], units[env], observations[env])

@@ -2,75 +2,83 @@
 
 import numpy as np
 
-from dcvolt_gym.grid.linear import injections_for_rise, sensitivity
+from dcvolt_gym.grid.feeder import Feeder
+from dcvolt_gym.grid.linear import injections_for_rise
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.jit import allocating_kernel
 
 AC_ROUNDS = 100
-AC_PLANNING_ROUNDS = 8
-STEP_SHARES = (1.0, 0.5, 0.25, 0.1, 0.0)
-UNLIMITED_PRICE = 0.02  # of the largest X_ii: the voltage error that a p.u. of q is worth
+STEP_SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.0])
+# Of the largest X_ii: the voltage error that a p.u. of q is worth. With a price the fit converges in fewer rounds.
+UNLIMITED_PRICE, SPARING_PRICE = 0.02, 1.0
+PLANNING_ROUNDS = {"planned": 8, "sparing": 1}
 
 
 def flat_start(plant: Plant, loads: Floats) -> Floats:
-    """The `q` that puts every voltage at 1 under source levels `loads`."""
-    q = injections_for_rise(plant.feeder, _shortfall(plant.nominal_voltages + plant.rise_pattern @ loads))
-    q = q[plant.inverter_positions]
-    for _ in range(AC_ROUNDS if plant.scenario.physics == "ac" else 0):
-        flow = plant.ac_flow(loads[:, None], q[:, None])
-        shortfall = _shortfall(flow.voltages[:, 0])
-        if not flow.solved[0] or np.abs(shortfall).max() < 1e-10:
+    """The `q` that puts every inverter's voltage at the band's centre, under source levels `loads`."""
+    model, centre = plant.model, plant.band.centre
+    q = _q_for(plant, centre - (model.nominal + model.rise @ loads))
+    for _ in range(0 if plant.physics.linear else AC_ROUNDS):
+        flow = plant.physics.flow(loads[:, None], q[:, None])
+        shortfall = centre - flow.voltages[:, 0]
+        if not flow.solved[0] or np.abs(model.metered(shortfall)).max() < 1e-10:
             break
-        q = q + injections_for_rise(plant.feeder, shortfall)[plant.inverter_positions]
+        q = q + _q_for(plant, shortfall)
     return q
 
 
-def _shortfall(voltages: Floats) -> Floats:
-    shortfall = 1 - voltages
-    shortfall[0] = 0.0  # nothing moves the substation
-    return shortfall
+def _q_for(plant: Plant, rise: Floats) -> Floats:
+    """The `q` that lifts the voltages by `rise`, with an inverter at every bus."""
+    model = plant.model
+    if isinstance(plant.feeder, Feeder):  # where X has an inverse as sparse as the tree
+        return model.metered(injections_for_rise(plant.feeder, np.append(0.0, rise[1:])))
+    return np.asarray(np.linalg.lstsq(model.metered(model.slope), model.metered(rise), rcond=1e-7)[0], np.float64)
 
 
 class Planner:
-    """The `q` within the ratings that brings the voltages nearest to 1, by least squares on the scenario's physics."""
+    """The `q` within the ratings that brings the voltages nearest to the band's centre, by least squares."""
 
     def __init__(self, plant: Plant) -> None:
-        self._plant = plant
-        slope = sensitivity(plant.feeder, plant.feeder.x, plant.inverter_positions)
-        # With no ratings to stop it, a perfect fit would set neighbours against each other with absurd amounts.
-        price = UNLIMITED_PRICE * plant.x_self.max() if np.isinf(plant.ratings).any() else 0.0
-        self._ridge = price**2 * np.eye(plant.agents)
+        self._plant, model, start = plant, plant.model, plant.scenario.inverters.start
+        self._rows = np.union1d(0, plant.feeder.scored)  # the substation's own error is part of every miss
+        self._rounds, slope = PLANNING_ROUNDS[start], model.slope[self._rows]
+        # With nothing to stop it, a perfect fit sets neighbours against each other with absurd amounts.
+        price = SPARING_PRICE if start == "sparing" else UNLIMITED_PRICE * np.isinf(plant.ratings).any()
+        self._ridge = (price * model.x_self.max()) ** 2 * np.eye(plant.agents)
         self._gram = slope.T @ slope + self._ridge
-        self._nominal_pull = slope.T @ (1 - plant.nominal_voltages)
-        self._pull_per_load = -slope.T @ plant.rise_pattern
+        self._nominal_pull = slope.T @ (plant.band.centre - model.nominal[self._rows])
+        self._pull_per_load = -slope.T @ model.rise[self._rows]
         self._latest_ac: tuple[bytes, Floats] = (b"", np.empty(0))
 
     def plan(self, loads: Floats, headroom: Floats) -> Floats:
         q = bounded_least_squares(self._gram, self._nominal_pull + self._pull_per_load @ loads, headroom)
-        if self._plant.scenario.physics == "ac":
-            case = loads.tobytes() + headroom.tobytes()
-            if self._latest_ac[0] != case:
-                self._latest_ac = (case, self._refine_on_ac(q, loads, headroom))
-            return self._latest_ac[1]
-        return q
+        if self._plant.physics.linear:
+            return q
+        case = loads.tobytes() + headroom.tobytes()
+        if self._latest_ac[0] != case:
+            self._latest_ac = (case, self._refine_on_ac(q, loads, headroom))
+        return self._latest_ac[1]
 
     def _refine_on_ac(self, target: Floats, loads: Floats, headroom: Floats) -> Floats:
-        """Gauss-Newton steps, cut short where the whole step would do harm."""
-        q = np.zeros_like(target)
-        for _ in range(AC_PLANNING_ROUNDS):
-            q = self._towards(q, target, loads)
-            flow, (slope,) = self._plant.ac_linearised(loads[:, None], q[:, None])
+        """Gauss-Newton steps, cut short where the whole step would do harm. Taps rest where they would with no `q`."""
+        physics, q = self._plant.physics, np.zeros_like(target)
+        taps = physics.settled_taps(loads, q)
+        for _ in range(self._rounds):
+            q = self._towards(q, target, loads, taps)
+            flow, slopes = physics.linearised(loads[:, None], q[:, None], taps)
             if not flow.solved[0]:
                 return q
-            pull = slope.T @ (1 - flow.voltages[:, 0] + slope @ q)
+            slope = slopes[0, self._rows]
+            pull = slope.T @ (self._plant.band.centre - flow.voltages[self._rows, 0] + slope @ q)
             target = bounded_least_squares(slope.T @ slope + self._ridge, pull, headroom)
-        return self._towards(q, target, loads)
+        return self._towards(q, target, loads, taps)
 
-    def _towards(self, q: Floats, target: Floats, loads: Floats) -> Floats:
-        trials = target[:, None] + np.outer(q - target, 1 - np.array(STEP_SHARES))
-        voltages = self._plant.ac_flow(loads[:, None].repeat(len(STEP_SHARES), axis=1), trials).voltages
-        misses = ((voltages - 1) ** 2).sum(axis=0) + self._ridge[0, 0] * (trials**2).sum(axis=0)
+    def _towards(self, q: Floats, target: Floats, loads: Floats, taps: Floats) -> Floats:
+        trials = target[:, None] + np.outer(q - target, 1 - STEP_SHARES)
+        voltages = self._plant.physics.flow(loads[:, None].repeat(len(STEP_SHARES), axis=1), trials, taps).voltages
+        misses = ((voltages[self._rows] - self._plant.band.centre) ** 2).sum(axis=0)
+        misses += self._ridge[0, 0] * (trials**2).sum(axis=0)
         return np.array(trials[:, np.argmax(misses <= 1.01 * misses.min())])
 
 

@@ -7,25 +7,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcvolt_gym.grid.ac import line_table
 from dcvolt_gym.sim import layout
 from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, episode_key
 from dcvolt_gym.sim.metrics import metrics_of
+from dcvolt_gym.sim.physics.base import tiles_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.sensing import observe_all
 from dcvolt_gym.sim.stepping import HAS_NAN, advance
+from dcvolt_gym.sim.tables import feeder_facts, inverter_table, rules_of
 from dcvolt_gym.sim.threads import advance_shares
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Bools, Floats, Floats32
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import compiled_for
-from dcvolt_gym.support.lanes import aligned_zeros
+from dcvolt_gym.support.lanes import LANES, aligned_zeros
 
 
 class Simulator:
-    """`envs` independent copies of a plant, each playing its own episode.
+    """`envs` independent copies of a plant, each playing its own episode, and on its own feeder if they are generated.
 
-    With `keep_voltages`, `voltages` holds the last step's true voltages as `(envs, samples, buses)`.
+    With `keep_voltages`, `voltages` holds the last step's true voltages as `(envs, samples, nodes)`. The nodes are the
+    skeleton's: `plant_of(env).rows` picks an env's own, and the others stand at the band's centre.
     """
 
     def __init__(
@@ -33,25 +35,30 @@ class Simulator:
     ) -> None:
         _check_size(plant, envs, threads)
         self.plant, self.envs, self.split = plant, envs, check_split(split)
-        self._generator = EpisodeGenerator(plant)
+        scenario, skeleton, varied = plant.scenario, plant.skeleton, plant.varied
+        self._plants = [plant] * envs
+        self._generator = None if varied else EpisodeGenerator(plant)
+        self._facts = feeder_facts(skeleton)
         self._episodes: list[Episode | None] = [None] * envs
         self._seeds: list[int | None] = [None] * envs
         self._numbers = [0] * envs
+        self.episodes_begun = np.zeros(envs, np.int64)
 
-        scenario, buses = plant.scenario, len(plant.feeder)
+        nodes, tiles = len(skeleton.feeder), tiles_for(envs)
+        self._rules, self._solver = rules_of(plant), skeleton.physics.solver(envs, varied)
+        self._inverters = np.tile(inverter_table(skeleton), (envs if varied else 1, 1))
+        self._unused = aligned_zeros(tiles * varied, nodes)
         self._slots = np.zeros(envs, layout.SLOT)
         self._slots["over"] = True
         self._units = np.zeros((envs, plant.agents), layout.UNIT)
         self.loads = np.zeros((envs, plant.sources, plant.samples))
-        self.voltages = np.zeros((envs * keep_voltages, plant.samples_per_step, buses))
-        self._warm_start = np.ones((envs, buses * (scenario.physics == "ac")))
+        self.voltages = np.zeros((envs * keep_voltages, plant.samples_per_step, nodes))
         longest_delay = round(scenario.sensors.delay_s[1] / scenario.timing.control_s)
         in_transit = np.zeros((envs, longest_delay + 1, plant.agents, 3))
-        self._constants = _constants(plant)
-        changing = (self._slots, self._units, self.loads, self._warm_start, in_transit, self.voltages)
-        self._state = (*self._constants, *changing)
+        feeders = (self._solver, skeleton.feeder.scored, self._unused, self._inverters)
+        self._state = (self._rules, *feeders, self._slots, self._units, self.loads, in_transit, self.voltages)
 
-        self._borders = np.linspace(0, envs, min(threads, envs) + 1).astype(np.int64)
+        self._borders = np.minimum(LANES * np.linspace(0, tiles, min(threads, tiles) + 1).astype(np.int64), envs)
         self._action_shape = (envs, plant.agents)
         self._observation_shape = (envs, plant.agents, layout.FEATURES)
         self._idle, self._no_rewards = np.zeros(self._action_shape), np.zeros(envs)
@@ -70,6 +77,10 @@ class Simulator:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._bind()
+
+    def plant_of(self, env: int) -> Plant:
+        """The plant of the env's present episode. Before its first, that is the batch's."""
+        return self._plants[env]
 
     @property
     def over(self) -> Bools:
@@ -96,6 +107,21 @@ class Simulator:
         """The largest `|q|` that ratings, PV and trips allowed in the last step."""
         return self._units["room"]
 
+    @property
+    def taps(self) -> Floats:
+        """`(envs, regulators)`. On the linear model, which holds them still, there are none."""
+        return self.plant.skeleton.physics.taps(self._solver, self.envs)
+
+    @property
+    def tap_steps(self) -> Floats:
+        """In the last step."""
+        return self._slots["last_tap_steps"]
+
+    def hold_taps(self, env: int, taps: Floats) -> None:
+        """Switch off the relays of an episode that has just begun, with the taps here. Only the bound may."""
+        with self.plant_of(env).physics.taps_held(self._solver, env, taps):
+            self._open(env, self.new_observations())
+
     def step_loads(self) -> Floats:
         """The sources' levels during the last step, `(envs, samples, sources)`."""
         steps = self.loads[:, :, 1:].reshape(self.envs, self.plant.sources, self.plant.steps, -1)
@@ -105,7 +131,7 @@ class Simulator:
         episode = self._episodes[env]
         if episode is None:
             raise InputError("There is no episode yet. Call reset() first.")
-        return episode._replace(loads=self.loads[env])
+        return episode._replace(loads=self.loads[env, : self.plant_of(env).sources])
 
     def is_seeded(self, env: int) -> bool:
         return self._seeds[env] is not None
@@ -115,9 +141,8 @@ class Simulator:
 
     def observations(self) -> Floats32:
         """What the agents saw last."""
-        rules, *_, inverters = self._constants
         observations = self.new_observations()
-        observe_all(rules, inverters, self._units, observations)
+        observe_all(self._rules, self._inverters, self._units, observations)
         return observations
 
     def start(self, env: int, observations: Floats32, seed: int | None = None, number: int = 0) -> None:
@@ -127,16 +152,31 @@ class Simulator:
             if seed is None:
                 seed = int.from_bytes(os.urandom(8))
         self._seeds[env], self._numbers[env] = seed, number
-        episode = self._generator.draw(episode_key(self.split, seed, number), self.loads[env])
+        key = self.plant.scenario.episode_key
+        key = episode_key(self.split, seed, number) if key is None else key
+        generator = self._generator or self._install(env, self.plant.drawn(key))
+        episode = generator.draw(key, self.loads[env, : self._plants[env].sources])
         self._episodes[env] = episode._replace(loads=self._no_rewards)  # a view would be copied by pickle
-        self._slots[env] = (0, episode.noise_key, *(episode.outage or (-1, 0, 0)), *_FRESH_SUMS)
+        self._slots[env] = (episode.noise_key, *(episode.outage or (-1, 0, 0)), *self._facts, *_FRESH_SUMS)
+        self.episodes_begun[env] += 1
         units = self._units[env]
         units["q"], units["dq"] = episode.q_start, 0.0
         if episode.meter_offsets is not None:
             units["offset"] = episode.meter_offsets
         if episode.meter_delays is not None:
             units["delay"] = episode.meter_delays
-        self._warm_start[env] = self.plant.feeder.slack_voltage**2
+        self._open(env, observations)
+
+    def _install(self, env: int, plant: Plant) -> EpisodeGenerator:
+        """Give an env another feeder."""
+        plant.physics.install(self._solver, env, plant.rows)
+        self._plants[env], self._inverters[env], self._facts = plant, inverter_table(plant), feeder_facts(plant)
+        unused = self._unused[env // LANES, :, env % LANES]
+        unused[:] = 1.0
+        unused[plant.rows] = 0.0
+        return EpisodeGenerator(plant)
+
+    def _open(self, env: int, observations: Floats32) -> None:
         self._advance(self._idle, observations, self._no_rewards, True, env, env + 1)
         if len(self.voltages):
             self.voltages[env, 1:] = self.voltages[env, 0]
@@ -161,7 +201,7 @@ class Simulator:
             ended = self._advance_in_threads(moves, observations, rewards)
         if ended == HAS_NAN:
             env, agent = np.argwhere(np.isnan(moves))[0]
-            bus = self.plant.scenario.inverter_buses[agent]
+            bus = self.plant_of(env).scenario.inverter_buses[agent]
             raise InputError(
                 f"The action for the inverter at bus {bus}{f' of env {env}' if self.envs > 1 else ''} is NaN. "
                 "Actions are numbers in [-1, 1]; the step was not taken."
@@ -179,7 +219,7 @@ class Simulator:
         return int(self._advance_shares(*arguments))
 
 
-_FRESH_SUMS = (0,) * (len(layout.SLOT.names or ()) - 5)
+_FRESH_SUMS = (0,) * (len(layout.SLOT.names or ()) - len(layout.GIVEN))
 
 
 def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
@@ -203,23 +243,9 @@ def _check_size(plant: Plant, envs: int, threads: int) -> None:
         )
 
 
-def _constants(plant: Plant) -> tuple[Any, ...]:
-    scenario, feeder = plant.scenario, plant.feeder
-    timing = (plant.samples_per_step, plant.steps, plant.unscored_steps, scenario.inverters.step_limit)
-    sensors = (scenario.sensors.noise_sd, scenario.sensors.dropout)
-    rules = np.array([(*timing, scenario.physics == "ac", *sensors)], layout.RULES)
-    inverters = np.zeros(plant.agents, layout.INVERTER)
-    inverters["position"], inverters["solar_source"] = plant.inverter_positions, plant.solar_source
-    inverters["rating"], inverters["q_scale"] = plant.ratings, np.where(np.isinf(plant.ratings), 1, 1 / plant.ratings)
-    patterns = np.empty((plant.sources + 1, 3, len(feeder)))
-    patterns[0] = feeder.p_load, feeder.q_load, plant.nominal_voltages
-    patterns[1:] = np.stack([plant.p_pattern.T, plant.q_pattern.T, plant.rise_pattern.T], axis=1)
-    return rules, feeder.parent.astype(np.int64), line_table(feeder), patterns, inverters
-
-
 def _workspaces(plant: Plant, count: int) -> tuple[Floats, Floats, Floats]:
     return (
-        aligned_zeros(count, layout.PLANES, len(plant.feeder)),
-        aligned_zeros(count, layout.READINGS + 3 * plant.agents),
-        aligned_zeros(count, plant.samples_per_step, plant.sources),
+        aligned_zeros(count, layout.PLANES, len(plant.skeleton.feeder)),
+        aligned_zeros(count, layout.READINGS + 4 * plant.agents),
+        aligned_zeros(count, plant.samples_per_step, plant.sources + 1),
     )

@@ -1,5 +1,6 @@
 """One site's load for an episode: generated or played, then sized, interrupted and smoothed."""
 
+import functools
 import math
 
 import numpy as np
@@ -20,14 +21,11 @@ UNTYPICAL = 0.5  # a job too short to show half of its profile's step is sized b
 
 
 class SiteLoad:
-    def __init__(self, site: Site, drop_per_load: float, base_mva: float, samples: int) -> None:
+    def __init__(self, site: Site, drop_per_load: float, base_mva: float) -> None:
         """`drop_per_load` is the fall in the site's own linear voltage per p.u. of its active power."""
         if site.swing and drop_per_load <= 0:
             raise InputError(f"Load at bus {site.bus} does not lower its voltage. Size that site by peak_mw.")
         self._site, self._drop_per_load, self._base_mva = site, drop_per_load, base_mva
-        if site.trace is not None:
-            self._trace_range = load_range(site.trace.power)
-            self._check_trace(site.trace, samples)
 
     def draw(self, draws: Draws, out: Floats) -> tuple[float, float]:
         """Fill `out` with the load in p.u., and return the range of the job that it starts with."""
@@ -68,26 +66,35 @@ class SiteLoad:
         spare = len(trace.power) - len(out)
         start = draws.below(spare + 1 if spare > 0 else len(trace.power)) if self._site.random_start else 0
         out[:] = trace.power[np.arange(start, start + len(out)) % len(trace.power)]
-        return self._trace_range
+        return _range_of(trace)
 
-    def _check_trace(self, trace: Trace, samples: int) -> None:
-        low, high = self._trace_range
-        if _is_flat(low, high) and (self._site.swing or low <= 0):
-            raise InputError(
-                f"{trace.name} is flat (nine tenths of it lie between {low:g} and {high:g}), so it cannot be scaled to "
-                "a voltage swing. Use a log of a running job, cut it to the job, or size the site by peak_mw."
-            )
-        if self._site.swing and low > 0 and high - low < NEARLY_FLAT * high:
-            notify(f"{trace.name} varies by only {1 - low / high:.1%}, which sizing by swing magnifies.")
-        if low < 0 and self._site.low_ratio is None:
-            notify(f"{trace.name} goes below zero, so only its shape is used, with low_ratio {SIGNED_LOW_RATIO}.")
-        episode_s = (samples - 1) * SAMPLE_S
-        if not math.isclose(trace.duration_s, episode_s, abs_tol=1.0):
-            lengths = f"{trace.name} lasts {trace.duration_s:,.1f} s and the episode {episode_s:,.0f} s"
-            if trace.duration_s < episode_s:
-                notify(f"{lengths}, so it is repeated.")
-            elif not self._site.random_start:
-                notify(f"{lengths}, so only its start is played. A longer duration plays more.")
+
+def check_trace(site: Site, samples: int) -> None:
+    """Refuse a site's recording if it cannot be sized, and say how it will be changed."""
+    if (trace := site.trace) is None:
+        return
+    low, high = _range_of(trace)
+    if _is_flat(low, high) and (site.swing or low <= 0):
+        raise InputError(
+            f"{trace.name} is flat (nine tenths of it lie between {low:g} and {high:g}), so it cannot be scaled to "
+            "a voltage swing. Use a log of a running job, cut it to the job, or size the site by peak_mw."
+        )
+    if site.swing and low > 0 and high - low < NEARLY_FLAT * high:
+        notify(f"{trace.name} varies by only {1 - low / high:.1%}, which sizing by swing magnifies.")
+    if low < 0 and site.low_ratio is None:
+        notify(f"{trace.name} goes below zero, so only its shape is used, with low_ratio {SIGNED_LOW_RATIO}.")
+    episode_s = (samples - 1) * SAMPLE_S
+    if not math.isclose(trace.duration_s, episode_s, abs_tol=1.0):
+        lengths = f"{trace.name} lasts {trace.duration_s:,.1f} s and the episode {episode_s:,.0f} s"
+        if trace.duration_s < episode_s:
+            notify(f"{lengths}, so it is repeated.")
+        elif not site.random_start:
+            notify(f"{lengths}, so only its start is played. A longer duration plays more.")
+
+
+@functools.lru_cache(maxsize=4)
+def _range_of(trace: Trace) -> tuple[float, float]:
+    return load_range(trace.power)
 
 
 def _is_flat(low: float, high: float) -> bool:

@@ -6,7 +6,9 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, InstanceOf, ValidationInfo
 
 from dcvolt_gym.grid.case33bw import NAME
-from dcvolt_gym.grid.feeder import Feeder
+from dcvolt_gym.grid.feeder import Feeder, Grid
+from dcvolt_gym.grid.generated.family import Family
+from dcvolt_gym.grid.network import Network
 from dcvolt_gym.grid.readers import read_feeder
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.loads.logs import read_trace
@@ -14,7 +16,7 @@ from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.profile import Profile, load_profile, profile_names
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.support.errors import InputError
-from dcvolt_gym.support.settings import path_in_file, validate
+from dcvolt_gym.support.settings import Settings, path_in_file, validate
 
 
 class FeederTable(FeederOptions):
@@ -25,9 +27,19 @@ class TraceTable(LogOptions):
     file: str | Path
 
 
-def _feeder(value: Any, info: ValidationInfo) -> Feeder:
-    if isinstance(value, Feeder):
+class GeneratedTable(Settings):
+    generated: Family
+
+
+def is_generated(table: Any) -> bool:
+    return isinstance(table, dict) and "generated" in table
+
+
+def _feeder(value: Any, info: ValidationInfo) -> Grid | Family:
+    if isinstance(value, Grid | Family):
         return value
+    if is_generated(value):
+        return validate(GeneratedTable, value, "its table").generated
     if hasattr(value, "ext_grid"):  # a pandapower network, which is a dict too
         return read_feeder(value)
     table = validate(FeederTable, _as_table(value), "its table")
@@ -62,6 +74,6 @@ def _as_table(value: Any) -> dict[str, Any]:
     return value
 
 
-FeederField = Annotated[InstanceOf[Feeder], BeforeValidator(_feeder)]
+FeederField = Annotated[InstanceOf[Feeder] | InstanceOf[Network] | InstanceOf[Family], BeforeValidator(_feeder)]
 TraceField = Annotated[InstanceOf[Trace] | None, BeforeValidator(_trace)]
 ProfilesField = Annotated[tuple[Profile, ...], BeforeValidator(_profiles)]

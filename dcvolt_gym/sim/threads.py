@@ -13,15 +13,11 @@ from dcvolt_gym.support.jit import parallel_kernel
 def advance_shares(
     state: Any, workspaces: Any, borders: Ints, actions: Floats, observations: Floats32, rewards: Floats
 ) -> int:
-    """Share k has the envs from `borders[k]` to `borders[k + 1]`, and workspace k."""
-    rules, parent, lines, patterns, inverters, slots, units, loads, warm_start, in_transit, voltages = state
+    """Share k has the envs from `borders[k]` to `borders[k + 1]`, which are whole tiles, and workspace k."""
+    boxed = [state]  # a parallel loop cannot take nested tuples, but it can take a list
     work, tally, levels = workspaces
     ended = 0
     for share in prange(len(borders) - 1):
-        plant, envs = (
-            (rules, parent, lines, patterns, inverters),
-            (slots, units, loads, warm_start, in_transit, voltages),
-        )
         own, step = (work[share], tally[share], levels[share]), (actions, observations, rewards, False)
-        ended += advance(*(plant + envs + own + step + (borders[share], borders[share + 1])))
+        ended += advance(*(boxed[0] + own + step + (borders[share], borders[share + 1])))
     return ended

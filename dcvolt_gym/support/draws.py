@@ -7,12 +7,16 @@ change. A counter also lets a kernel draw sensor noise for any sample without ke
 import hashlib
 import math
 import zlib
+from collections.abc import Sequence
 from statistics import NormalDist
+from typing import TypeVar
 
 import numpy as np
 
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+
+Item = TypeVar("Item")
 
 _STRIDE, _FIRST, _SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 _WORD = 2**64 - 1
@@ -52,6 +56,12 @@ def _fill_normal(key: int, out: Floats) -> None:
         out[index] = normal_at(key, index)
 
 
+@kernel
+def _fill_uniform(key: int, out: Floats) -> None:
+    for index in range(len(out)):
+        out[index] = uniform_at(key, index)
+
+
 def key_for(text: str) -> int:
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 1
 
@@ -81,6 +91,21 @@ class Draws:
 
     def below(self, count: int) -> int:
         return self.key() % count
+
+    def between(self, lowest: int, highest: int) -> int:
+        return lowest + self.below(highest - lowest + 1)
+
+    def choice(self, items: Sequence[Item]) -> Item:
+        return items[self.below(len(items))]
+
+    def sample(self, items: Sequence[Item], count: int) -> list[Item]:
+        left = list(items)
+        return [left.pop(self.below(len(left))) for _ in range(count)]
+
+    def uniforms(self, count: int) -> Floats:
+        out = np.empty(count)
+        _fill_uniform(self.key(), out)
+        return out
 
     def normals(self, count: int) -> Floats:
         out = np.empty(count)

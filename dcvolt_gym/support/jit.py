@@ -30,14 +30,15 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, register_jitable(**_INNER)(function))
 
 
-def kernel_methods(*names: str) -> None:
-    """Let kernels call these methods of any `NamedTuple`. The caller is compiled anew for each class that it meets."""
-    for name in names:
-        overload_method(numba.types.BaseNamedTuple, name, jit_options=_INNER, strict=False)(_method_finder(name))
+def kernel_method(declared: Function) -> Function:
+    """Let kernels call a protocol's method on any `NamedTuple` that has it. They are compiled anew for each class."""
 
+    @functools.wraps(declared)
+    def find(self: Any, *arguments: Any) -> Any:
+        return getattr(self.instance_class, declared.__name__)
 
-def _method_finder(name: str) -> Callable[..., Any]:
-    return lambda kind, *arguments: getattr(kind.instance_class, name)
+    overload_method(numba.types.BaseNamedTuple, declared.__name__, jit_options=_INNER, strict=False)(find)
+    return declared
 
 
 def allocating_kernel(function: Function) -> Function:

@@ -15,6 +15,7 @@ from dcvolt_gym.support.reading import read_text
 _ELSEWHERE = "A power log goes with --trace, and a feeder into a scenario file (see `dcvolt init`)."
 
 Model = TypeVar("Model", bound=BaseModel)
+Number = TypeVar("Number")
 
 
 class Settings(BaseModel):
@@ -40,8 +41,9 @@ Positive = Annotated[float, Field(ge=1 / LARGEST, le=LARGEST)]
 NonNegative = Annotated[float, Field(ge=0, le=LARGEST)]
 Share = Annotated[float, Field(ge=0, le=1)]
 # One number, or [lowest, highest] for a value that is drawn from that range.
-Span = Annotated[tuple[NonNegative, NonNegative], BeforeValidator(_as_pair), AfterValidator(_in_order)]
-PositiveSpan = Annotated[tuple[Positive, Positive], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+Range = Annotated[tuple[Number, Number], BeforeValidator(_as_pair), AfterValidator(_in_order)]
+Span = Range[NonNegative]
+PositiveSpan = Range[Positive]
 AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 

@@ -8,14 +8,15 @@ from helpers import dcvolt
 from dcvolt_gym.control import stability
 from dcvolt_gym.control.stability import analyse, step_disturbance
 from dcvolt_gym.grid.case33bw import case33bw
-from dcvolt_gym.grid.linear import sensitivity
+from dcvolt_gym.grid.sensitivities import sensitivities_of
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.simulator import Simulator
 
 FEEDER = case33bw()
 SOME = np.array([FEEDER.position(bus) for bus in (13, 18, 22, 25, 33)])
-X = sensitivity(FEEDER, FEEDER.x, SOME)[SOME]
+MODEL = sensitivities_of(FEEDER, SOME + 1)
+X = MODEL.reactance
 GAINS = np.array([0.9, 0.6, 2.0, 3.0, 1.2])
 A = np.eye(len(SOME)) - X * GAINS
 DISTURBANCE = np.array([0.002, 0.001, 0.01, 0.0, 0.003])
@@ -38,14 +39,14 @@ def test_the_papers_set_up():
 @pytest.mark.parametrize("shape", [np.ones(5), GAINS])
 def test_the_condition_tells_decay_from_growth(shape, share):
     gains = share * shape * 2 / np.linalg.eigvals(X * shape).real.max()
-    found, step = analyse(FEEDER, SOME, gains), np.eye(5) - X * gains
+    found, step = analyse(MODEL, gains), np.eye(5) - X * gains
     assert found.condition_met == (share < 1) == (np.abs(np.linalg.matrix_power(step, 2000)).max() < 1e-6)
     assert found.condition_met == (np.linalg.eigvalsh(2 * np.linalg.inv(X) - np.diag(gains))[0] > 0)
     assert found.rate == pytest.approx(np.abs(np.linalg.eigvals(step)).max())
 
 
 def test_the_envelope_is_the_papers_and_holds_every_power():
-    contraction, vectors = analyse(FEEDER, SOME, GAINS).contraction, np.linalg.eig(A)[1]
+    contraction, vectors = analyse(MODEL, GAINS).contraction, np.linalg.eig(A)[1]
     assert contraction.envelope == pytest.approx(np.abs(vectors) @ np.abs(np.linalg.inv(vectors)))
     for k in range(200):
         assert np.all(np.abs(np.linalg.matrix_power(A, k)) <= contraction.envelope * contraction.rate**k * (1 + 1e-9))
@@ -53,7 +54,7 @@ def test_the_envelope_is_the_papers_and_holds_every_power():
 
 @pytest.mark.parametrize("bus", range(5))
 def test_the_worst_disturbance_meets_the_series_bound(bus):
-    contraction, error = analyse(FEEDER, SOME, GAINS).contraction, np.zeros(5)
+    contraction, error = analyse(MODEL, GAINS).contraction, np.zeros(5)
     for steps_left in reversed(range(500)):
         error = A @ error + DISTURBANCE * np.sign(np.linalg.matrix_power(A, steps_left)[bus])
     assert error[bus] == pytest.approx(contraction.series_bound(DISTURBANCE)[bus], rel=1e-5)
@@ -61,9 +62,9 @@ def test_the_worst_disturbance_meets_the_series_bound(bus):
 
 
 def test_a_series_that_is_cut_short_is_still_a_bound(monkeypatch):
-    whole = analyse(FEEDER, SOME, GAINS / 20).contraction
+    whole = analyse(MODEL, GAINS / 20).contraction
     monkeypatch.setattr(stability, "SERIES_TERMS", 50)
-    cut = analyse(FEEDER, SOME, GAINS / 20).contraction
+    cut = analyse(MODEL, GAINS / 20).contraction
     assert whole.series_excess < stability.SERIES_TOLERANCE < cut.series_excess
     assert np.all(whole.series <= cut.series * (1 + 1e-9))
     assert cut.series.sum(axis=1).max() * (1 - cut.series_excess) <= whole.series.sum(axis=1).max()
@@ -71,7 +72,7 @@ def test_a_series_that_is_cut_short_is_still_a_bound(monkeypatch):
 
 @pytest.mark.parametrize("deadband", [0.0, 0.02])
 def test_the_bounds_hold_for_the_recursion(deadband):
-    contraction, rng = analyse(FEEDER, SOME, GAINS).contraction, np.random.default_rng(0)
+    contraction, rng = analyse(MODEL, GAINS).contraction, np.random.default_rng(0)
     errors, worst = np.zeros((100, 5)), np.zeros(5)
     for _ in range(1000):
         errors += DISTURBANCE * rng.choice([-1, 1], errors.shape) - dead_zone(errors, deadband) * GAINS @ X
@@ -95,21 +96,21 @@ def test_the_bounds_hold_in_the_simulator(deadband):
     felt = np.diff(errors, axis=0) + dead_zone(errors[:-1], deadband) * GAINS @ X
     assert np.all(np.abs(felt) <= disturbance + 1e-12)
     assert np.all(np.abs(felt).max(axis=0) > disturbance / 3)
-    bound = analyse(plant.feeder, SOME, GAINS).contraction.series_bound(disturbance, deadband)
+    bound = analyse(plant.model, GAINS).contraction.series_bound(disturbance, deadband)
     assert np.all(np.abs(errors[300:]) <= bound)
 
 
 @pytest.mark.parametrize("inverters", [1, 2, 5])
 def test_no_gain_meets_the_small_gain_condition(inverters):
     for gains in np.random.default_rng(inverters).uniform(0.01, 1, (10, inverters)):
-        contraction = analyse(FEEDER, SOME[:inverters], gains).contraction
+        contraction = analyse(sensitivities_of(FEEDER, SOME[:inverters] + 1), gains).contraction
         assert contraction.small_gain >= contraction.margin * (1 - 1e-12)
         assert not contraction.small_gain_met
 
 
 def test_inverters_with_no_reactance_between_them_are_outside_the_theory():
     feeder = replace(FEEDER, x=np.where(np.arange(33) == 5, 0, FEEDER.x))
-    found = analyse(feeder, np.array([4, 5, 20]), 0.4)
+    found = analyse(sensitivities_of(feeder, [5, 6, 21]), 0.4)
     assert (found.below_limit, found.condition_met, found.contraction) == (True, False, None)
 
 

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from helpers import changed
@@ -82,7 +83,7 @@ def test_a_profile_survives_being_written(tmp_path, name):
 def test_draws_are_splitmix64_and_normal():
     published = [6457827717110365317, 3203168211198807973, 9817491932198370423]  # for the seed 1234567
     draws = Draws(1234567)
-    assert [int(random_bits(1234567, counter)) for counter in range(3)] == published
+    assert [int(numba.njit(random_bits)(1234567, counter)) for counter in range(3)] == published
     assert [draws.key() for _ in range(3)] == [value >> 1 for value in published]
     assert stats.kstest(draws.normals(50_000), "norm").pvalue > 0.01
 

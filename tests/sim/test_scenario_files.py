@@ -90,7 +90,7 @@ def test_paths_are_relative_to_the_file(tmp_path):
     text = SMALL.replace('profile = "h100"', r"trace = 'data\job.csv'")
     text += '[feeder]\nfile = "data/b.csv"\nlines = "data/l.csv"\nbase_kv = 10\nslack_bus = 1\n'
     plant = Plant(load_scenario(write(tmp_path / "study/s.toml", text)))
-    np.testing.assert_allclose(plant.x_self, [0.1, 0.3])
+    np.testing.assert_allclose(plant.model.x_self, [0.1, 0.3])
     assert plant.cycle_s == pytest.approx(20, rel=0.02)
     assert plant.droop_gain == pytest.approx(0.6855 * 2 / np.linalg.eigvalsh([[0.1, 0.1], [0.1, 0.3]])[-1], rel=1e-3)
 

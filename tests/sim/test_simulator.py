@@ -11,6 +11,7 @@ from dcvolt_gym import InputError, Scenario, load_scenario
 from dcvolt_gym.loads.scaling import load_range
 from dcvolt_gym.sim.episode import SPLITS, episode_key
 from dcvolt_gym.sim.local_reward import LocalReward
+from dcvolt_gym.sim.physics import physics_of
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.setpoint import bounded_least_squares
 from dcvolt_gym.sim.simulator import Simulator
@@ -61,11 +62,13 @@ def test_kernels_agree_with_the_plain_equations(name):
         "q_rms": np.sqrt((q[scored] ** 2).mean()),
         "saturated_share": (np.abs(dq[scored]) > 0.01 - 1e-12).mean(),
         "losses_w": losses[scored].mean() * 1e7,
+        "voltage_lowest": expected[scored, :, 1:].min(),
+        "voltage_highest": expected[scored, :, 1:].max(),
     }
     for metric, value in figures.items():
         np.testing.assert_allclose(simulator.metrics()[metric][1], value, **close, err_msg=metric)
 
-    own = (expected[:, :, plant.inverter_positions] - 1) / 0.05
+    own = (expected[:, :, plant.model.positions] - 1) / 0.05
     shown_q = q / np.where(np.isinf(plant.ratings), 1, plant.ratings)
     rows = np.stack([own[:, -1], own.min(axis=1), own.max(axis=1), shown_q, np.clip(dq / 0.01, -1, 1)], axis=-1)
     columns = slice(3, None) if name == "Sensors" else slice(None)
@@ -116,7 +119,7 @@ def test_planned_start_is_the_bounded_least_squares_point(task):
     r, x = (reference.shared_impedance(plant.feeder, z) for z in (plant.feeder.r, plant.feeder.x))
 
     def miss(setting):
-        net = q + plant.at_buses(setting[:, None])[:, 0]
+        net = q + plant.model.at_buses(setting[:, None])[:, 0]
         return (reference.ac_voltages(plant.feeder, p, net)[0] if task == "AC" else 1 + r @ p + x @ net) - 1
 
     best = least_squares(miss, start * 0.9, bounds=(-plant.ratings, plant.ratings), xtol=1e-14, ftol=1e-14, gtol=1e-14)
@@ -194,7 +197,7 @@ def test_local_reward_weights_each_bus_by_shared_reactance():
     x = reference.shared_impedance(simulator.plant.feeder, simulator.plant.feeder.x)
     squares = (reference.excess(voltages[-1, 0]) ** 2).sum(axis=0)
     assert squares.any()
-    for agent, i in enumerate(simulator.plant.inverter_positions):
+    for agent, i in enumerate(simulator.plant.model.positions):
         seen = sum(x[i, j] ** 2 / (x[i, i] * x[j, j]) * squares[j] for j in range(1, 33))
         assert LocalReward(simulator)(rewards[-1])[0, agent] == pytest.approx(
             -100 * (seen + simulator.dq[0, agent] ** 2)
@@ -224,5 +227,5 @@ def test_the_linear_model_understates_a_large_sites_swing():
     simulator = Simulator(plant, 1)
     simulator.start_all(0)
     loads, q = np.array([[0.46 * 0.7, 0.7]]), simulator.q.T.repeat(2, axis=1)
-    swings = [np.ptp(voltages[21]) for voltages in (plant.linear_voltages(loads, q), plant.ac_flow(loads, q).voltages)]
+    swings = [np.ptp(physics_of(plant.model, kind).flow(loads, q).voltages[21]) for kind in ("linear", "ac")]
     assert swings == pytest.approx([0.068, 0.085], abs=5e-4)

@@ -1,0 +1,237 @@
+"""Drawing one feeder from a family, with its sites, PV plants and inverters. Powers are shares of the trunk's rating.
+
+Bus 1 is the source and bus 100 the substation's low side. The trunk goes on through 200, 300, ..., and the lateral at
+300 through 301, 302, ... So every feeder of a family is a part of its largest one, bus for bus.
+"""
+
+import math
+from itertools import accumulate
+from typing import NamedTuple
+
+from dcvolt_gym.grid.generated.family import Conductor, Family
+from dcvolt_gym.support.draws import Draws
+from dcvolt_gym.support.errors import InputError
+
+SOURCE, SUBSTATION = 1, 100
+REFERENCE_KV = 12.47
+TRANSFORMER_X_OVER_R = 15.0
+PV_OVERSIZE = 1.1  # an inverter's rating over its plant's peak, which leaves it 42% for reactive power in full sun
+MOST_TRIES = 5000
+
+
+class Span(NamedTuple):
+    start: int
+    end: int
+    km: float
+    conductor: Conductor
+    phase: int = 0  # 0 for all
+
+
+class Bank(NamedTuple):
+    """A single-phase regulator on each phase, from trunk bus `end - 100` to `end`."""
+
+    end: int
+    target: float
+    band: float
+    delay_s: float
+    compensation: complex  # the balanced per-unit impedance up to the point whose voltage it holds
+
+
+class Site(NamedTuple):
+    bus: int
+    peak: float
+    power_factor: float
+    low_ratio: float
+    rating: float  # of its inverter
+
+
+class Trunk(NamedTuple):
+    kv: float
+    base_mva: float
+    source_voltage: float
+    transformer: complex
+    transformer_rating: float
+    spans: list[Span]
+    banks: list[Bank]
+
+    def per_unit(self, span: Span) -> complex:
+        return complex(*span.conductor[:2]) * span.km * self.base_mva / self.kv**2
+
+    def rating(self, span: Span) -> float:
+        return math.sqrt(3) * self.kv * span.conductor.amperes / 1000 / self.base_mva
+
+
+class Design(NamedTuple):
+    three_phase: bool
+    trunk: Trunk
+    laterals: list[Span]
+    loads: dict[tuple[int, int], complex]  # by bus and phase, which is 0 on a balanced feeder
+    sites: list[Site]
+    pv: dict[int, float]  # the plants' peaks, by bus
+    ratings: dict[int, float]  # by bus; an inverter that this draw lacks has 0
+    swing: float  # as estimated
+
+
+def draw_design(family: Family, draws: Draws, centre: float) -> Design:
+    """`centre` is the voltage that the inverters aim at."""
+    for _ in range(MOST_TRIES):
+        trunk, reach = _draw_trunk(family, draws)
+        sites = _draw_sites(family, draws, len(reach) - 1)
+        load, pv = draws.uniform(*family.load_share), draws.uniform(*family.pv_share)
+        swing = _estimate_swing(family, trunk, reach, sites, load, centre)
+        ratings = sum(site.rating for site in sites) + PV_OVERSIZE * pv
+        if not family.swing[0] <= swing <= family.swing[1] or ratings > load + sum(site.peak for site in sites):
+            continue
+        laterals = _draw_laterals(family, draws, trunk.kv, len(reach) - 1)
+        phases = dict.fromkeys(range(2 * SUBSTATION, SUBSTATION * len(reach) + 1, SUBSTATION), 0)
+        phases |= {span.end: span.phase for span in laterals}
+        if max(family.buses[0], family.inverters[1] + 2) <= len(phases) + 2 <= family.buses[1]:
+            loads = _draw_loads(family, draws, phases, load)
+            return Design(
+                family.three_phase, trunk, laterals, loads, sites, *_draw_pv(family, draws, phases, sites, pv), swing
+            )
+    raise InputError(
+        f"none of {MOST_TRIES} generated feeders had its swing and buses in range, its stress under most_stress, and "
+        "less inverter rating than load. Widen those ranges, or change site_share, pv_share or trunk_km."
+    )
+
+
+def largest_design(family: Family) -> Design:
+    """Every bus, load and regulator that a draw can have. Its figures mean nothing."""
+    count, conductor, kv = family.trunk_spans[1], family.trunk_conductors[0], family.kv[0]
+    ends = range(2 * SUBSTATION, (count + 2) * SUBSTATION, SUBSTATION)
+    banks = [Bank(end, 1.0, 0.02, 30.0, 0j) for end in ends[: family.regulators[1]]]
+    trunk = Trunk(kv, 10.0, 1.0, 0.05j, 1.0, [Span(end - SUBSTATION, end, 0.1, conductor) for end in ends], banks)
+    laterals = [
+        Span(root + step, root + step + 1, 0.1, conductor, _phase_at(family, root))
+        for step in range(family.lateral_spans[1])
+        for root in ends
+    ]
+    phases = {span.end: span.phase for span in (*trunk.spans, *laterals)}
+    loads = dict.fromkeys(_load_points(family, phases), 0j)
+    ratings = dict.fromkeys(list(phases)[: family.inverters[1]], 1.0)
+    first, *others = ratings
+    pv = dict.fromkeys(others, 0.1)
+    return Design(family.three_phase, trunk, laterals, loads, [Site(first, 0.1, 1.0, 0.5, 1.0)], pv, ratings, 0.0)
+
+
+def _draw_trunk(family: Family, draws: Draws) -> tuple[Trunk, list[complex]]:
+    """Also returns the impedance from the source to each trunk bus."""
+    kv, conductor = draws.choice(family.kv), draws.choice(family.trunk_conductors)
+    count, km = draws.between(*family.trunk_spans), draws.uniform(*family.trunk_km) * kv / REFERENCE_KV
+    size = draws.uniform(*family.transformer_percent) / 100 / family.transformer_share
+    transformer = size * complex(1, TRANSFORMER_X_OVER_R) / math.hypot(1, TRANSFORMER_X_OVER_R)
+    base_mva, source = math.sqrt(3) * kv * conductor.amperes / 1000, draws.uniform(*family.source_voltage)
+
+    # Regulators share the near half evenly, each at the far end of its part.
+    regulators = draws.between(*family.regulators)
+    regulated = [(count + 1) // 2 * (number + 1) // regulators - 1 for number in range(regulators)]
+    lengths = (0.4 + 1.2 * draws.uniforms(count)).tolist()
+    for at in regulated:
+        lengths[at] = 0.0
+    scale = km / sum(lengths)
+    spans = [Span(SUBSTATION * at, SUBSTATION * (at + 1), scale * own, conductor) for at, own in enumerate(lengths, 1)]
+    per_km = complex(*conductor[:2]) * base_mva / kv**2
+    reach = list(accumulate((span.km * per_km for span in spans), initial=transformer))
+    banks = [
+        Bank(
+            spans[at].end,
+            draws.uniform(*family.regulator_target),
+            draws.uniform(*family.regulator_band),
+            delay_s,
+            draws.uniform(*family.compensated_share) * (reach[beyond] - reach[at]),
+        )
+        # The nearer regulator acts first, as regulators in series are set.
+        for at, beyond, delay_s in zip(
+            regulated,
+            [*regulated[1:], count],
+            sorted(round(draws.uniform(*family.regulator_delay_s)) for _ in regulated),
+            strict=False,
+        )
+    ]
+    spans = [span for span in spans if span.km]
+    return Trunk(kv, base_mva, source, transformer, family.transformer_share, spans, banks), reach
+
+
+def _draw_sites(family: Family, draws: Draws, spans: int) -> list[Site]:
+    places = draws.sample(range(spans - spans // 2 + 1, spans + 1), draws.between(*family.sites))
+    weights = [draws.uniform(0.6, 1.4) for _ in places]
+    scale = draws.uniform(*family.site_share) / sum(weights)
+    return [
+        Site(
+            SUBSTATION * (place + 1),
+            scale * weight,
+            draws.uniform(*family.site_power_factor),
+            draws.uniform(*family.low_ratio),
+            scale * weight * draws.uniform(*family.site_inverter_share),
+        )
+        for place, weight in zip(sorted(places), weights, strict=True)
+    ]
+
+
+def _estimate_swing(
+    family: Family, trunk: Trunk, reach: list[complex], sites: list[Site], load: float, centre: float
+) -> float:
+    """The AC voltage swing if all sites switch together, as one site behind one impedance. inf past most_stress."""
+    peak = sum(site.peak for site in sites)
+    z = sum(site.peak * reach[site.bus // SUBSTATION - 1] for site in sites) / peak
+    if peak * abs(z) > family.most_stress:
+        return math.inf
+    powers = [site.peak * complex(1, math.tan(math.acos(site.power_factor))) for site in sites]
+    other = load * (0.6 + 0.18j)  # spread along the feeder, so that only a part of it counts
+    high = sum(powers) + other
+    low = sum(power * site.low_ratio for power, site in zip(powers, sites, strict=True)) + other
+    middle = (high + low) / 2
+    source = trunk.source_voltage
+    wanted = middle.imag + (centre - source + z.real * middle.real + (z.imag * middle.real) ** 2 / 2) / z.imag
+    support = 1j * (min(wanted, sum(site.rating for site in sites)) if family.rated else wanted)
+
+    def voltage(power: complex) -> float:
+        half = source**2 / 2 - (z * power.conjugate()).real
+        room = half**2 - abs(z * power) ** 2
+        return math.sqrt(half + math.sqrt(room)) if min(half, room) > 0 else -math.inf
+
+    return voltage(low - support) - voltage(high - support)
+
+
+def _phase_at(family: Family, trunk_bus: int) -> int:
+    return trunk_bus // SUBSTATION % 3 + 1 if family.three_phase else 0
+
+
+def _draw_laterals(family: Family, draws: Draws, kv: float, spans: int) -> list[Span]:
+    roots = range(2 * SUBSTATION, (spans + 2) * SUBSTATION, SUBSTATION)
+    drawn = [(root, draws.between(*family.lateral_spans), draws.choice(family.lateral_conductors)) for root in roots]
+    shortest, longest = (km * kv / REFERENCE_KV for km in family.lateral_span_km)
+    lengths = iter((shortest + (longest - shortest) * draws.uniforms(sum(each[1] for each in drawn))).tolist())
+    # In order of distance from the trunk, so that neighbours in a sweep do not wait for each other.
+    return [
+        Span(root + step, root + step + 1, next(lengths), conductor, _phase_at(family, root))
+        for step in range(family.lateral_spans[1])
+        for root, count, conductor in drawn
+        if step < count
+    ]
+
+
+def _load_points(family: Family, phases: dict[int, int]) -> list[tuple[int, int]]:
+    every = (1, 2, 3) if family.three_phase else (0,)
+    return [(bus, each) for bus, phase in phases.items() for each in ((phase,) if phase else every)]
+
+
+def _draw_loads(family: Family, draws: Draws, phases: dict[int, int], total: float) -> dict[tuple[int, int], complex]:
+    points = _load_points(family, phases)
+    weights = 0.2 + draws.uniforms(len(points))
+    power = complex(1, math.tan(math.acos(draws.uniform(*family.load_power_factor)))) * total / math.fsum(weights)
+    return dict(zip(points, (power * weights).tolist(), strict=True))
+
+
+def _draw_pv(
+    family: Family, draws: Draws, phases: dict[int, int], sites: list[Site], total: float
+) -> tuple[dict[int, float], dict[int, float]]:
+    """The plants' peaks, or none at night, and every inverter's rating."""
+    taken = {site.bus: site.rating for site in sites}
+    buses = draws.sample([bus for bus in phases if bus not in taken], family.inverters[1] - len(sites))
+    present = buses[: draws.between(*family.inverters) - len(sites)]
+    weights = [draws.uniform(0.3, 1.7) / (3 if phases[bus] else 1) for bus in present]
+    peaks = {bus: total * weight / sum(weights) for bus, weight in sorted(zip(present, weights, strict=True))}
+    ratings = taken | {bus: PV_OVERSIZE * peaks.get(bus, 0.0) for bus in buses}
+    return peaks if draws.uniform() < family.daylight else {}, dict(sorted(ratings.items()))

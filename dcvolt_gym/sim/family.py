@@ -1,0 +1,53 @@
+"""From a scenario that generates its feeders to the ordinary scenario of one episode."""
+
+from dcvolt_gym.grid.generated.design import Design, draw_design, largest_design
+from dcvolt_gym.grid.generated.grids import as_grid
+from dcvolt_gym.sim.scenario import Scenario, Solar
+from dcvolt_gym.support.draws import Draws
+from dcvolt_gym.support.errors import InputError
+
+
+def design_of(scenario: Scenario, key: int) -> Design:
+    assert scenario.family is not None
+    try:
+        return draw_design(scenario.family, Draws(key).fork("feeder"), scenario.band.centre)
+    except InputError as error:
+        raise InputError(f"{scenario.name}: {error}") from None
+
+
+def draw_scenario(scenario: Scenario, key: int) -> Scenario:
+    """Played with the same key, it gives that episode of `scenario`."""
+    return _with_design(scenario, design_of(scenario, key))
+
+
+def skeleton_scenario(scenario: Scenario) -> Scenario:
+    """One with room for every feeder of the family, and for as many sources as any has."""
+    assert scenario.family is not None
+    return _with_design(scenario, largest_design(scenario.family))
+
+
+def _with_design(scenario: Scenario, design: Design) -> Scenario:
+    """The parts are valid as they are drawn, and validating them again would take as long as an episode."""
+    base_mva, workloads = design.trunk.base_mva, scenario.sites
+    sites = tuple(
+        workloads[number % len(workloads)].model_copy(
+            update={
+                "bus": site.bus,
+                "peak_mw": (site.peak * base_mva,) * 2,
+                "power_factor": site.power_factor,
+                "low_ratio": site.low_ratio,
+            }
+        )
+        for number, site in enumerate(design.sites)
+    )
+    rated = scenario.family is not None and scenario.family.rated
+    ratings = tuple(rating * base_mva for rating in design.ratings.values()) if rated else None
+    return scenario.model_copy(
+        update={
+            "feeder": as_grid(design),
+            "base_mva": base_mva,
+            "sites": sites,
+            "inverters": scenario.inverters.model_copy(update={"buses": tuple(design.ratings), "ratings_mva": ratings}),
+            "solar": tuple(Solar(bus=bus, peak_mw=peak * base_mva) for bus, peak in design.pv.items()),
+        }
+    )
