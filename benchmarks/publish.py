@@ -13,15 +13,15 @@ import gymnasium
 from matplotlib.image import imsave
 
 import dcvolt_gym
-from dcvolt_gym.bench.episode_plot import episode_figure
-from dcvolt_gym.bench.figures import save_figure
-from dcvolt_gym.bench.pooling import pool
-from dcvolt_gym.bench.results import PUBLISHED, read_entries
-from dcvolt_gym.bench.standings import standings
+from dcvolt_gym.bench.report.standings import standings
+from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
+from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
+from dcvolt_gym.bench.results.merge import pool
 from dcvolt_gym.bench.suites import short_name
-from dcvolt_gym.bench.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.control.lookup import LEARNED, build_policy, trained_runs
 from dcvolt_gym.control.rollout import record
+from dcvolt_gym.plots.episode import episode_figure
+from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.sim.plant import Plant
 
 ROOT = Path(__file__).resolve().parents[1]

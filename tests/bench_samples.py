@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dcvolt_gym.bench.results import PUBLISHED, Entry, file_name, result_files, write_entry
+from dcvolt_gym.bench.results.files import PUBLISHED, Entry, file_name, result_files, write_entry
 from dcvolt_gym.bench.suites import suites
 
 CHALLENGE = suites()["challenge"]

@@ -11,8 +11,8 @@ from helpers import CHALLENGE_TASKS, ROOT, TASKS, changed, dcvolt, shared
 from publish import tables, with_table
 
 from dcvolt_gym import load_scenario
-from dcvolt_gym.bench.fingerprint import fingerprint
-from dcvolt_gym.bench.results import PUBLISHED
+from dcvolt_gym.bench.results.files import PUBLISHED
+from dcvolt_gym.control.fingerprint import fingerprint
 from dcvolt_gym.control.lookup import LEARNED, PRIVILEGED, REFERENCES
 from dcvolt_gym.sim.plant import Plant
 

@@ -4,12 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.bench.contenders import default_policies, line_up
-from dcvolt_gym.bench.folder import neighbours
-from dcvolt_gym.bench.leaderboard import check_place, write_leaderboard
-from dcvolt_gym.bench.runner import Episodes, Workforce, run_benchmark
-from dcvolt_gym.bench.selection import BenchTask, select_tasks
-from dcvolt_gym.bench.standings import Board, standings
+from dcvolt_gym.bench.play.entrants import default_policies, line_up
+from dcvolt_gym.bench.play.runner import Episodes, Workforce, run_benchmark
+from dcvolt_gym.bench.play.selection import BenchTask, select_tasks
+from dcvolt_gym.bench.report.leaderboard import check_place, write_leaderboard
+from dcvolt_gym.bench.report.standings import Board, standings
+from dcvolt_gym.bench.results.resume import neighbours
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.writing import UNFINISHED_SUFFIX
 

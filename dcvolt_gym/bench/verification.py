@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from dcvolt_gym.bench.agreement import differences, largest_gap
-from dcvolt_gym.bench.contenders import SHIPPED, Contender, contender
-from dcvolt_gym.bench.results import Entry
-from dcvolt_gym.bench.runner import Episodes, Workforce, run_benchmark
-from dcvolt_gym.bench.selection import BenchTask, named_tasks, suite_tasks
-from dcvolt_gym.bench.standings import task_scores
+from dcvolt_gym.bench.play.entrants import SHIPPED, Contender, contender
+from dcvolt_gym.bench.play.runner import Episodes, Workforce, run_benchmark
+from dcvolt_gym.bench.play.selection import BenchTask, named_tasks, suite_tasks
+from dcvolt_gym.bench.report.standings import task_scores
+from dcvolt_gym.bench.results.files import Entry
+from dcvolt_gym.bench.results.tolerance import differences, largest_gap
 from dcvolt_gym.bench.suites import DEFAULT_SUITES, PAPER, RANKED, RECORDED, short_name, suite_of, suites
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, notify, suggest

@@ -16,7 +16,7 @@ from dcvolt_gym.cli.work_options import Jobs, Scheduler
 from dcvolt_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from dcvolt_gym.bench.runner import Workforce
+    from dcvolt_gym.bench.play.runner import Workforce
 
 Traces = Annotated[
     Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
@@ -62,10 +62,10 @@ def bench(
 ) -> None:
     """Play policies on the same episodes, and rank them. An interrupted run resumes."""
     from dcvolt_gym.bench.evaluation import benchmark
-    from dcvolt_gym.bench.leaderboard import PAGE
-    from dcvolt_gym.bench.runner import Episodes
-    from dcvolt_gym.bench.selection import select_tasks
-    from dcvolt_gym.bench.tables import UNITS, task_table
+    from dcvolt_gym.bench.play.runner import Episodes
+    from dcvolt_gym.bench.play.selection import select_tasks
+    from dcvolt_gym.bench.report.leaderboard import PAGE
+    from dcvolt_gym.bench.report.tables import UNITS, task_table
 
     policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
     tasks = select_tasks(suite or (), task or (), traces, trace or (), log)
@@ -84,7 +84,7 @@ def bench(
 @contextmanager
 def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workforce"]:
     """Shows a progress bar once work starts, and keeps even a policy's compiled code off standard output."""
-    from dcvolt_gym.bench.runner import Workforce
+    from dcvolt_gym.bench.play.runner import Workforce
 
     with ExitStack() as stack:
         standard_output = os.dup(1)
@@ -96,7 +96,7 @@ def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workforce"]:
 
 
 def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:
-    from dcvolt_gym.bench.contenders import SHIPPED
+    from dcvolt_gym.bench.play.entrants import SHIPPED
 
     own = [policy for policy in policies if policy not in SHIPPED]
     if names and len(names) != len(own):

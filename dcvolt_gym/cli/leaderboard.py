@@ -8,7 +8,7 @@ import typer
 from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_json, print_table, tell
 
 if TYPE_CHECKING:
-    from dcvolt_gym.bench.standings import Board
+    from dcvolt_gym.bench.report.standings import Board
 
 
 def leaderboard(
@@ -22,10 +22,10 @@ def leaderboard(
     as_json: JsonFlag = False,
 ) -> None:
     """Rank result files, as Markdown, CSV and a page. Nothing that they name is run."""
-    from dcvolt_gym.bench.leaderboard import CSV, MARKDOWN, PAGE, check_place, write_leaderboard
-    from dcvolt_gym.bench.pooling import pool
-    from dcvolt_gym.bench.results import PUBLISHED, read_entries
-    from dcvolt_gym.bench.standings import standings
+    from dcvolt_gym.bench.report.leaderboard import CSV, MARKDOWN, PAGE, check_place, write_leaderboard
+    from dcvolt_gym.bench.report.standings import standings
+    from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
+    from dcvolt_gym.bench.results.merge import pool
 
     entries = pool(read_entries([PUBLISHED] * (published or not results) + (results or [])))
     board = standings(entries, against)
@@ -39,8 +39,8 @@ def leaderboard(
 
 
 def print_ranking(board: "Board") -> None:
+    from dcvolt_gym.bench.report.tables import ranking_table, unranked_notes
     from dcvolt_gym.bench.suites import RANKED
-    from dcvolt_gym.bench.tables import ranking_table, unranked_notes
 
     if any(facts["suite"] == RANKED for facts in board["tasks"].values()):
         print_table(*ranking_table(board, narrow=True))

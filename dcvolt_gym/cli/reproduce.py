@@ -17,8 +17,8 @@ def reproduce(
     as_json: JsonFlag = False,
 ) -> None:
     """Reproduce the paper's table and figures on its recordings."""
-    from dcvolt_gym.bench.reproduce import cases, measure, recorded_plant
     from dcvolt_gym.loads.catalogue import recordings_dir
+    from dcvolt_gym.paper.table import cases, measure, recorded_plant
 
     folder = traces or recordings_dir()
     missing = {case.name: case.missing_files(folder) for case in cases()}
@@ -40,8 +40,8 @@ def reproduce(
         if files:
             tell(f"Missing: case {name} needs {' and '.join(files)} in {folder}. 'dcvolt trace fetch' gets it.")
     if out or not as_json:
-        from dcvolt_gym.bench.figures import save_figure
-        from dcvolt_gym.bench.reproduce_figures import paper_figures
+        from dcvolt_gym.paper.figures import paper_figures
+        from dcvolt_gym.plots.saving import save_figure
 
         for name, figure in paper_figures(plants, folder):
             save_figure(figure, path := (out or Path("figures")) / name)

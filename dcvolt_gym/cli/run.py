@@ -53,7 +53,7 @@ def run(
     log: LogArguments,
 ) -> None:
     """Play policies on one task. With several, --json prints a list."""
-    from dcvolt_gym.bench.playing import play_named
+    from dcvolt_gym.bench.play.single_task import play_named
     from dcvolt_gym.loads.logs import read_trace
     from dcvolt_gym.sim.episode import check_split
     from dcvolt_gym.sim.plant import Plant
@@ -69,8 +69,8 @@ def run(
 
     title = f"{scenario.name}, {'recorded' if any(site.trace for site in scenario.sites) else 'generated'} load"
     if plot:
-        from dcvolt_gym.bench.episode_plot import episode_figure
-        from dcvolt_gym.bench.figures import save_figure
+        from dcvolt_gym.plots.episode import episode_figure
+        from dcvolt_gym.plots.saving import save_figure
 
         save_figure(episode_figure(title, {name: shown for name, (_, shown) in plays.items() if shown}), plot)
         tell(f"Wrote {plot}")

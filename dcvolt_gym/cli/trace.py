@@ -52,9 +52,9 @@ def plot(
     log: LogArguments,
 ) -> None:
     """Draw a log, with a close view of a few cycles."""
-    from dcvolt_gym.bench.figures import save_figure
-    from dcvolt_gym.bench.trace_plot import plot_trace
     from dcvolt_gym.loads.logs import read_trace
+    from dcvolt_gym.plots.saving import save_figure
+    from dcvolt_gym.plots.trace import plot_trace
 
     figure = plot_trace(read_trace(file, **log))
     out = out or Path(f"{Path(file.name.removesuffix('.gz')).stem}.png")

@@ -32,9 +32,9 @@ def train(
     """Train an agent. The same command resumes an interrupted run."""
     if not all(importlib.util.find_spec(name) for name in ("torch", "stable_baselines3", "sb3_contrib")):
         raise InputError('Training needs the train extra. In your checkout of dcvolt-gym, run: pip install ".[train]"')
-    from dcvolt_gym.bench.workers import map_unordered
     from dcvolt_gym.learn import training
     from dcvolt_gym.learn.recipe import recipe_path
+    from dcvolt_gym.support.workers import map_unordered
 
     path = recipe_path(agent)
     out = out or Path("runs") / Path(agent).stem

@@ -35,7 +35,7 @@ def verify(
     log: LogArguments,
 ) -> None:
     """Play a result again and say what differs. The exit status is 1 if anything does."""
-    from dcvolt_gym.bench.results import read_entry
+    from dcvolt_gym.bench.results.files import read_entry
     from dcvolt_gym.bench.verification import carry_over, policy_for, replay, tasks_for
 
     if seed is not None and not fresh:

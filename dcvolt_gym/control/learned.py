@@ -7,8 +7,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dcvolt_gym.control.interface import Interface, Wiring
 from dcvolt_gym.control.policy import Context, NotApplicable
+from dcvolt_gym.control.wiring import Interface, Wiring
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.array_files import read_arrays, write_arrays

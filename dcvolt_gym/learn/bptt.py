@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from dcvolt_gym.control.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS, NAMES
-from dcvolt_gym.learn.arena import Arena
 from dcvolt_gym.learn.recipe import Count, Recipe
+from dcvolt_gym.learn.task_batch import Arena
 from dcvolt_gym.learn.torch_model import LinearModel
 from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, export_layers
 from dcvolt_gym.sim.layout import LATEST

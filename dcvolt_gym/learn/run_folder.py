@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from dcvolt_gym.bench.figures import save_figure
 from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, Learned
+from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.array_files import read_arrays, write_arrays
 from dcvolt_gym.support.errors import InputError

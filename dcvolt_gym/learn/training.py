@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from dcvolt_gym.bench.fingerprint import fingerprint
+from dcvolt_gym.control.fingerprint import fingerprint
 from dcvolt_gym.control.learned import Description, Learned
 from dcvolt_gym.control.lookup import build_policy
 from dcvolt_gym.control.policy import Policy

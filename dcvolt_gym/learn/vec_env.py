@@ -9,9 +9,9 @@ from gymnasium import spaces
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
 from dcvolt_gym.control.features import BOUND
-from dcvolt_gym.control.interface import Wiring
+from dcvolt_gym.control.wiring import Wiring
 from dcvolt_gym.envs.common import action_box
-from dcvolt_gym.learn.arena import Arena
+from dcvolt_gym.learn.task_batch import Arena
 from dcvolt_gym.sim.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.local_reward import LocalReward, wants_local
 from dcvolt_gym.sim.plant import Plant

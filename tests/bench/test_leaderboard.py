@@ -8,8 +8,8 @@ import pytest
 from bench_samples import CHALLENGE, anchors, by_policy, made_up, saved
 from helpers import dcvolt
 
-from dcvolt_gym.bench import results
-from dcvolt_gym.bench.tables import as_markdown, ranking_table
+from dcvolt_gym.bench.report.tables import as_markdown, ranking_table
+from dcvolt_gym.bench.results import files as results
 
 DIFFICULTY = np.linspace(0.5, 1.5, 32)
 MARKUP = "</script><img src=x onerror=alert(1)>|[a](http://b) *c*"

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dcvolt_gym import load_scenario, per_agent
-from dcvolt_gym.bench.contenders import contender
-from dcvolt_gym.bench.trial import Trial, run_trial
+from dcvolt_gym.bench.play.entrants import contender
+from dcvolt_gym.bench.play.trial import Trial, run_trial
 
 
 def play(policy):

@@ -10,9 +10,9 @@ from bench_samples import DROOP, by_policy, contents
 from helpers import dcvolt
 
 from dcvolt_gym import InputError, Notice
-from dcvolt_gym.bench.results import read_entry
-from dcvolt_gym.bench.workers import map_unordered
+from dcvolt_gym.bench.results.files import read_entry
 from dcvolt_gym.support.errors import notify
+from dcvolt_gym.support.workers import map_unordered
 
 psutil = pytest.importorskip("psutil")
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from bench_samples import CHALLENGE, anchors, by_policy, made_up
 
-from dcvolt_gym.bench.intervals import estimate, resampled_means
-from dcvolt_gym.bench.standings import standings
+from dcvolt_gym.bench.report.intervals import estimate, resampled_means
+from dcvolt_gym.bench.report.standings import standings
 
 DIFFICULTY = np.random.default_rng(0).uniform(0.5, 1.5, 32)
 

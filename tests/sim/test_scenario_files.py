@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import dcvolt_gym
 from dcvolt_gym import InputError, Notice, load_scenario
-from dcvolt_gym.bench.fingerprint import fingerprint
+from dcvolt_gym.control.fingerprint import fingerprint
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.paths import shipped

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcvolt_gym.bench.results import MAIN_METRICS, Outcome
+from dcvolt_gym.bench.results.files import MAIN_METRICS, Outcome
 
 # Rounding can tip a threshold in a policy, after which that episode takes another course. So a few episodes may be
 # far apart, as long as the mean and the other episodes hold.

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.control.interface import Interface, Wiring
 from dcvolt_gym.control.policy import context_for, running_context
+from dcvolt_gym.control.wiring import Interface, Wiring
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32

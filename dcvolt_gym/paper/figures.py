@@ -5,11 +5,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dcvolt_gym.bench.episode_plot import episode_figure
-from dcvolt_gym.bench.reproduce import cases, recorded_plant
 from dcvolt_gym.control.lookup import build_policy
 from dcvolt_gym.control.rollout import Trajectory, record
 from dcvolt_gym.envs.viewer import draw_series, label_series
+from dcvolt_gym.paper.table import cases, recorded_plant
+from dcvolt_gym.plots.episode import episode_figure
 from dcvolt_gym.sim.plant import Plant
 
 COLOURS = {"none": "0.7", "droop": "tab:orange", "switching": "tab:blue"}

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from dcvolt_gym.bench.chance import global_state
+from dcvolt_gym.bench.play.seeding import global_state
 from dcvolt_gym.control.policy import Policy, context_for
 from dcvolt_gym.sim.layout import OWN_Q
 from dcvolt_gym.sim.plant import Plant

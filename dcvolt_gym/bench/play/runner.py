@@ -9,19 +9,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
-from dcvolt_gym.bench.contenders import Contender
-from dcvolt_gym.bench.folder import MEND, earlier_entry
-from dcvolt_gym.bench.results import MOST_EPISODES, PUBLISHED, Entry, Outcome, file_name, read_entry, write_entry
-from dcvolt_gym.bench.selection import BenchTask
+from dcvolt_gym.bench.play.entrants import Contender
+from dcvolt_gym.bench.play.selection import BenchTask
+from dcvolt_gym.bench.play.trial import LOST, Trial, run_trial
+from dcvolt_gym.bench.results.files import MOST_EPISODES, PUBLISHED, Entry, Outcome, file_name, read_entry, write_entry
+from dcvolt_gym.bench.results.resume import MEND, earlier_entry
 from dcvolt_gym.bench.suites import task_order
-from dcvolt_gym.bench.trial import LOST, Trial, run_trial
-from dcvolt_gym.bench.workers import check_choice, map_unordered
 from dcvolt_gym.control.lookup import build_policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.episode import check_split
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import load_scenario
 from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.workers import check_choice, map_unordered
 
 PACKAGES = ("dcvolt-gym", "numpy", "scipy", "numba")
 _WITH_KERNELS = ("switching", "bound")

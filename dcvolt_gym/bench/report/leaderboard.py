@@ -7,9 +7,9 @@ from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
 
-from dcvolt_gym.bench.results import Entry
-from dcvolt_gym.bench.standings import Board
-from dcvolt_gym.bench.tables import board_csv, board_markdown
+from dcvolt_gym.bench.report.standings import Board
+from dcvolt_gym.bench.report.tables import board_csv, board_markdown
+from dcvolt_gym.bench.results.files import Entry
 from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically
 
 PAGE, MARKDOWN, CSV = "index.html", "leaderboard.md", "leaderboard.csv"

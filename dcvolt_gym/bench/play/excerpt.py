@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcvolt_gym.bench.results import Excerpt
+from dcvolt_gym.bench.results.files import Excerpt
 from dcvolt_gym.control.rollout import Recorder, nearest_agents
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator

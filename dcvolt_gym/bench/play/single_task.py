@@ -5,8 +5,8 @@ from contextlib import redirect_stdout
 
 import numpy as np
 
-from dcvolt_gym.bench.chance import seeded_globals
-from dcvolt_gym.bench.trial import failure_reason
+from dcvolt_gym.bench.play.seeding import seeded_globals
+from dcvolt_gym.bench.play.trial import failure_reason
 from dcvolt_gym.control.lookup import build_policy, trained_runs
 from dcvolt_gym.control.rollout import Trajectory, episode_metrics, record
 from dcvolt_gym.sim.plant import Plant

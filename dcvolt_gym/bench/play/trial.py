@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.bench.chance import seeded_globals
-from dcvolt_gym.bench.contenders import Contender
-from dcvolt_gym.bench.excerpt import make_excerpt
-from dcvolt_gym.bench.locality import find_mixing
-from dcvolt_gym.bench.results import MAIN_METRICS, Outcome, Track
+from dcvolt_gym.bench.play.entrants import Contender
+from dcvolt_gym.bench.play.excerpt import make_excerpt
+from dcvolt_gym.bench.play.locality import find_mixing
+from dcvolt_gym.bench.play.seeding import seeded_globals
+from dcvolt_gym.bench.results.files import MAIN_METRICS, Outcome, Track
 from dcvolt_gym.bench.suites import PAPER, runs_on, suite_of
 from dcvolt_gym.control.policy import Context, NotApplicable, Policy, Privileged
 from dcvolt_gym.control.rollout import episode_metrics

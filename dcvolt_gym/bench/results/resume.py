@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from dcvolt_gym.bench.results import Entry, NotAResult, file_name, read_entry, result_files
+from dcvolt_gym.bench.results.files import Entry, NotAResult, file_name, read_entry, result_files
 from dcvolt_gym.support.errors import InputError, notify
 
 MEND = "Pass --overwrite to replace it, or choose another --out."

@@ -5,8 +5,8 @@ from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
-from dcvolt_gym.bench.intervals import Estimate, estimate, resampled_means, scores
-from dcvolt_gym.bench.results import MAIN_METRICS, Entry, Outcome
+from dcvolt_gym.bench.report.intervals import Estimate, estimate, resampled_means, scores
+from dcvolt_gym.bench.results.files import MAIN_METRICS, Entry, Outcome
 from dcvolt_gym.bench.suites import RANKED, short_name, suite_of, suites, task_order
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, suggest

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.bench.results import LONGEST_NAME, file_name, one_line
+from dcvolt_gym.bench.results.files import LONGEST_NAME, file_name, one_line
 from dcvolt_gym.control import lookup
 from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, load_learned
 from dcvolt_gym.control.policy import Policy

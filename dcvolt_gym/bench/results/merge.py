@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 
-from dcvolt_gym.bench.results import Entry, TaskResult
+from dcvolt_gym.bench.results.files import Entry, TaskResult
 from dcvolt_gym.support.errors import InputError
 
 

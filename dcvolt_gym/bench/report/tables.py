@@ -5,9 +5,9 @@ import io
 import re
 from typing import Any, NamedTuple
 
-from dcvolt_gym.bench.intervals import Estimate
-from dcvolt_gym.bench.results import MAIN_METRICS
-from dcvolt_gym.bench.standings import Board, Standing, TaskFigures
+from dcvolt_gym.bench.report.intervals import Estimate
+from dcvolt_gym.bench.report.standings import Board, Standing, TaskFigures
+from dcvolt_gym.bench.results.files import MAIN_METRICS
 from dcvolt_gym.bench.suites import RANKED, short_name
 
 UNITS = "Violation RMS, effort and cost are in 1e-4 p.u., and the violation's peak in 1e-2 p.u."

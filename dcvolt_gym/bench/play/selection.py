@@ -8,9 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.bench.fingerprint import fingerprint
-from dcvolt_gym.bench.results import Outcome, Source, TaskResult, one_line
+from dcvolt_gym.bench.results.files import Outcome, Source, TaskResult, one_line
 from dcvolt_gym.bench.suites import DEFAULT_SUITES, RECORDED, suites, task_order
+from dcvolt_gym.control.fingerprint import fingerprint
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario

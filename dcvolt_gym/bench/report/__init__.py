@@ -1,0 +1,1 @@
+"""From result files to scores, intervals, tables and the page."""

@@ -1,0 +1,1 @@
+"""Result files: their format, and which of them belong together."""
