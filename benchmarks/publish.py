@@ -16,7 +16,7 @@ import dcvolt_gym
 from dcvolt_gym.bench.report.standings import standings
 from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
-from dcvolt_gym.bench.results.merge import pool
+from dcvolt_gym.bench.results.merge import merge
 from dcvolt_gym.bench.suites import short_name
 from dcvolt_gym.control.lookup import LEARNED, build_policy, trained_runs
 from dcvolt_gym.control.rollout import record
@@ -29,7 +29,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 def tables() -> Iterator[tuple[Path, str, str]]:
     """Each table's page, name and text."""
-    board = standings(pool(read_entries([PUBLISHED])))
+    board = standings(merge(read_entries([PUBLISHED])))
     figures: Any = {entry["policy"]: entry["tasks"] for entry in board["entries"]}
     paper, challenge = (
         [name for name, facts in board["tasks"].items() if facts["suite"] == suite] for suite in ("paper", "challenge")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dcvolt_gym.bench.play.entrants import default_policies, line_up
-from dcvolt_gym.bench.play.runner import Episodes, Workforce, run_benchmark
+from dcvolt_gym.bench.play.runner import Episodes, Workers, run_benchmark
 from dcvolt_gym.bench.play.selection import BenchTask, select_tasks
 from dcvolt_gym.bench.report.leaderboard import check_place, write_leaderboard
 from dcvolt_gym.bench.report.standings import Board, standings
@@ -38,7 +38,7 @@ def evaluate(
         named,
         select_tasks(_listed(suites), _listed(tasks), None if traces is None else Path(traces)),
         Episodes(split, int(seed), int(episodes)),
-        Workforce(1 if jobs is None and not scheduler else jobs, scheduler),
+        Workers(1 if jobs is None and not scheduler else jobs, scheduler),
         None if out is None else Path(out),
         overwrite=overwrite,
     )
@@ -48,19 +48,19 @@ def benchmark(
     policies: Sequence[tuple[str | None, Any]],
     tasks: Sequence[BenchTask],
     episodes: Episodes,
-    workforce: Workforce,
+    workers: Workers,
     out: Path | None,
     *,
     overwrite: bool = False,
     recompute_bound: bool = False,
 ) -> Board:
     """The board for what was asked. The leaderboard in `out` shows the folder's other results too."""
-    contenders = line_up(policies or [(None, name) for name in default_policies()])
+    entrants = line_up(policies or [(None, name) for name in default_policies()])
     drafts = list(out.glob(f".*{UNFINISHED_SUFFIX}")) if out else []
     if out:
         check_place(out, overwrite=overwrite)
     entries = run_benchmark(
-        contenders, tasks, episodes, workforce, out, overwrite=overwrite, recompute_bound=recompute_bound
+        entrants, tasks, episodes, workers, out, overwrite=overwrite, recompute_bound=recompute_bound
     )
     if out:
         shown = entries + neighbours(out, entries)

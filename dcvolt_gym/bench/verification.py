@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from dcvolt_gym.bench.play.entrants import SHIPPED, Contender, contender
-from dcvolt_gym.bench.play.runner import Episodes, Workforce, run_benchmark
+from dcvolt_gym.bench.play.entrants import SHIPPED, Entrant, entrant
+from dcvolt_gym.bench.play.runner import Episodes, Workers, run_benchmark
 from dcvolt_gym.bench.play.selection import BenchTask, named_tasks, suite_tasks
 from dcvolt_gym.bench.report.standings import task_scores
 from dcvolt_gym.bench.results.files import Entry
@@ -34,14 +34,14 @@ class Finding(NamedTuple):
         return self.verdict in ("differs", "does not carry over")
 
 
-def policy_for(entry: Entry, policy: str | None) -> Contender:
+def policy_for(entry: Entry, policy: str | None) -> Entrant:
     """Only the user can name code to run. A file can name nothing but a shipped policy."""
     if policy is None and entry.policy not in SHIPPED:
         raise InputError(
             f"'{entry.policy}' is not a shipped policy, and verifying it runs its code. "
             "If you trust that code, name it with --policy."
         )
-    found = contender(policy or entry.policy)
+    found = entrant(policy or entry.policy)
     if found.digest != entry.digest:
         notify(f"The source or weights of {found.name} are not those that the result was made with.")
     return found
@@ -84,9 +84,9 @@ def tasks_for(
     return tasks, unchecked
 
 
-def replay(entry: Entry, policy: Contender, tasks: Sequence[BenchTask], workforce: Workforce) -> list[Finding]:
+def replay(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], workers: Workers) -> list[Finding]:
     episodes = Episodes(entry.split, entry.seed, entry.episodes)
-    [replayed] = run_benchmark([policy], tasks, episodes, workforce, recompute_bound=True)
+    [replayed] = run_benchmark([policy], tasks, episodes, workers, recompute_bound=True)
     findings = []
     for task in tasks:
         then, now = entry.tasks[task.name], replayed.tasks[task.name]
@@ -105,9 +105,7 @@ def replay(entry: Entry, policy: Contender, tasks: Sequence[BenchTask], workforc
     return findings
 
 
-def carry_over(
-    entry: Entry, policy: Contender, tasks: Sequence[BenchTask], seed: int, workforce: Workforce
-) -> list[Finding]:
+def carry_over(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], seed: int, workers: Workers) -> list[Finding]:
     """Compare the entry's scores with the policy's on the episodes of another `seed`."""
     if entry.episodes < LEAST_FRESH_EPISODES:
         raise InputError(f"--fresh needs a result with at least {LEAST_FRESH_EPISODES} episodes. Run it with more.")
@@ -118,9 +116,9 @@ def carry_over(
     tasks = [task for task in tasks if suite_of(task.name) != PAPER] or tasks
     if not tasks:
         raise InputError("--fresh compares scores, and the result has none for these tasks. Choose others.")
-    anchors, episodes = [contender("droop"), contender("bound")], Episodes(entry.split, entry.seed, entry.episodes)
-    stored = {anchor.policy: anchor for anchor in run_benchmark(anchors, tasks, episodes, workforce)}
-    *drawn, fresh = run_benchmark([*anchors, policy], tasks, replace(episodes, seed=seed), workforce)
+    anchors, episodes = [entrant("droop"), entrant("bound")], Episodes(entry.split, entry.seed, entry.episodes)
+    stored = {anchor.policy: anchor for anchor in run_benchmark(anchors, tasks, episodes, workers)}
+    *drawn, fresh = run_benchmark([*anchors, policy], tasks, replace(episodes, seed=seed), workers)
 
     findings, pairs = [], {}
     for name in (task.name for task in tasks):

@@ -16,7 +16,7 @@ from dcvolt_gym.cli.work_options import Jobs, Scheduler
 from dcvolt_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from dcvolt_gym.bench.play.runner import Workforce
+    from dcvolt_gym.bench.play.runner import Workers
 
 Traces = Annotated[
     Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
@@ -69,8 +69,8 @@ def bench(
 
     policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
     tasks = select_tasks(suite or (), task or (), traces, trace or (), log)
-    with playing(jobs, scheduler) as workforce:
-        board = benchmark(policies, tasks, chosen, workforce, out, overwrite=overwrite, recompute_bound=recompute_bound)
+    with playing(jobs, scheduler) as workers:
+        board = benchmark(policies, tasks, chosen, workers, out, overwrite=overwrite, recompute_bound=recompute_bound)
     if as_json:
         print_json(board)
     else:
@@ -82,9 +82,9 @@ def bench(
 
 
 @contextmanager
-def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workforce"]:
+def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workers"]:
     """Shows a progress bar once work starts, and keeps even a policy's compiled code off standard output."""
-    from dcvolt_gym.bench.play.runner import Workforce
+    from dcvolt_gym.bench.play.runner import Workers
 
     with ExitStack() as stack:
         standard_output = os.dup(1)
@@ -92,7 +92,7 @@ def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workforce"]:
         stack.callback(os.dup2, standard_output, 1)
         os.dup2(2, 1)
         bar = functools.cache(lambda: stack.enter_context(progress_bar("Playing")))
-        yield Workforce(jobs, scheduler, lambda done, total: bar()(done, total))
+        yield Workers(jobs, scheduler, lambda done, total: bar()(done, total))
 
 
 def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:

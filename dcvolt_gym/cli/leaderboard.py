@@ -25,9 +25,9 @@ def leaderboard(
     from dcvolt_gym.bench.report.leaderboard import CSV, MARKDOWN, PAGE, check_place, write_leaderboard
     from dcvolt_gym.bench.report.standings import standings
     from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
-    from dcvolt_gym.bench.results.merge import pool
+    from dcvolt_gym.bench.results.merge import merge
 
-    entries = pool(read_entries([PUBLISHED] * (published or not results) + (results or [])))
+    entries = merge(read_entries([PUBLISHED] * (published or not results) + (results or [])))
     board = standings(entries, against)
     check_place(out, overwrite=overwrite)
     write_leaderboard(out, board, entries)

@@ -44,11 +44,11 @@ def verify(
         raise InputError(f"{result} is a folder. Give one of its result files, such as {result / 'droop.json'}.")
     entry = read_entry(result)
     seed = secrets.randbits(48) if fresh and seed is None else seed
-    with playing(jobs, scheduler) as workforce:
-        contender = policy_for(entry, policy)
+    with playing(jobs, scheduler) as workers:
+        entrant = policy_for(entry, policy)
         tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log)
-        carried = [] if seed is None else carry_over(entry, contender, tasks, seed, workforce)
-        replayed = replay(entry, contender, tasks, workforce) + unchecked
+        carried = [] if seed is None else carry_over(entry, entrant, tasks, seed, workers)
+        replayed = replay(entry, entrant, tasks, workers) + unchecked
     faults = sum(finding.is_fault for finding in replayed + carried)
     if as_json:
         lists = {"replay": [each._asdict() for each in replayed], "fresh": [each._asdict() for each in carried]}

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from dcvolt_gym.control.policy import Context, NotApplicable
-from dcvolt_gym.control.wiring import Interface, Wiring
+from dcvolt_gym.control.wiring import NetworkIO, Wiring
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.array_files import read_arrays, write_arrays
@@ -42,7 +42,7 @@ class Learned:
         buses = self.description.buses
         if buses is not None and list(map(str, buses)) != list(map(str, context.buses)):
             raise NotApplicable(f"this central policy was trained for inverters at buses {', '.join(map(str, buses))}.")
-        self._interface = Interface(self.description.wiring, context)
+        self._interface = NetworkIO(self.description.wiring, context)
         self.forget(context.envs * self._interface.slots_per_env)
 
     def forget(self, slots: int) -> None:

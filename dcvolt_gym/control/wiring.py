@@ -33,7 +33,7 @@ class Wiring(Settings):
         return FEATURES if self.inputs == "raw" else len(NAMES)
 
 
-class Interface:
+class NetworkIO:
     """A wiring for one batch of envs. A "slot" is one row of the network's batch: an inverter, or a whole env."""
 
     def __init__(self, wiring: Wiring, context: Context) -> None:

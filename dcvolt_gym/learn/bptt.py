@@ -14,7 +14,7 @@ from torch import Tensor
 
 from dcvolt_gym.control.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS, NAMES
 from dcvolt_gym.learn.recipe import Count, Recipe
-from dcvolt_gym.learn.task_batch import Arena
+from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.learn.torch_model import LinearModel
 from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, export_layers
 from dcvolt_gym.sim.layout import LATEST
@@ -46,19 +46,19 @@ class BpttTrainer(Trainer):
         self.optimizers = [torch.optim.Adam(self.network.parameters(), betas=(0.9, 0.99))]
         self._typical_norm = float("inf")
 
-        arenas = [Arena(plant, recipe.envs, recipe.wiring, "train", keep_voltages=True) for plant in plants]
-        for number, arena in enumerate(arenas):
-            arena.reset([seed + number * recipe.envs + env for env in range(recipe.envs)])
-            arena.stagger()
+        batches = [TaskBatch(plant, recipe.envs, recipe.wiring, "train", keep_voltages=True) for plant in plants]
+        for number, batch in enumerate(batches):
+            batch.reset([seed + number * recipe.envs + env for env in range(recipe.envs)])
+            batch.stagger()
         # Tasks on one feeder with the same inverters share each torch operation.
-        groups: dict[bytes, list[Arena]] = {}
-        for arena in arenas:
-            model = LinearModel(arena.simulator.plant)
+        groups: dict[bytes, list[TaskBatch]] = {}
+        for batch in batches:
+            model = LinearModel(batch.simulator.plant)
             groups.setdefault(
                 model.own_per_q.numpy().tobytes() + repr((model.step_limit, model.band)).encode(), []
-            ).append(arena)
+            ).append(batch)
         self._groups = [_Group(group, self._options) for group in groups.values()]
-        self._steps_per_update = len(arenas) * recipe.envs * self._options.window
+        self._steps_per_update = len(batches) * recipe.envs * self._options.window
 
     def update(self, learning_rate: float) -> int:
         (optimizer,) = self.optimizers
@@ -78,35 +78,35 @@ class BpttTrainer(Trainer):
 
 
 class _Group:
-    def __init__(self, arenas: list[Arena], options: Options) -> None:
-        self._arenas, self._options = arenas, options
-        self._models = [LinearModel(arena.simulator.plant) for arena in arenas]
-        envs = arenas[0].simulator.envs
-        self._parts = [slice(number * envs, (number + 1) * envs) for number in range(len(arenas))]
-        plants = [arena.simulator.plant for arena in arenas]
+    def __init__(self, batches: list[TaskBatch], options: Options) -> None:
+        self._batches, self._options = batches, options
+        self._models = [LinearModel(batch.simulator.plant) for batch in batches]
+        envs = batches[0].simulator.envs
+        self._parts = [slice(number * envs, (number + 1) * envs) for number in range(len(batches))]
+        plants = [batch.simulator.plant for batch in batches]
         self._per_rating = torch.tensor(
             np.repeat([1 / np.maximum(plant.ratings, 1e-9) for plant in plants], envs, axis=0)
         ).float()
-        self._mean_squares = torch.full((len(arenas) * envs,), 1e-6)
+        self._mean_squares = torch.full((len(batches) * envs,), 1e-6)
 
     def loss(self, network: torch.nn.Module) -> Tensor:
         """Play one window, and return its cost."""
-        model, interface, options = self._models[0], self._arenas[0].interface, self._options
-        q = self._stack(lambda arena: arena.simulator.q)
+        model, interface, options = self._models[0], self._batches[0].interface, self._options
+        q = self._stack(lambda batch: batch.simulator.q)
         moved = torch.zeros_like(q)
         path: list[Tensor] = []
         moves: list[Tensor] = []
-        records: list[list[Any]] = [[] for _ in self._arenas]
+        records: list[list[Any]] = [[] for _ in self._batches]
         for _ in range(options.window):
             # These are zero, and carry the gradient of what the inverters see.
             q_nudge, action_nudge = q - q.detach(), (moved - moved.detach()) / model.step_limit
             voltage_nudge = q_nudge @ model.own_per_q
-            inputs = self._stack(lambda arena: arena.inputs).view(*q.shape, -1)
+            inputs = self._stack(lambda batch: batch.inputs).view(*q.shape, -1)
             inputs = _with_gradient(
                 inputs, voltage_nudge / interface.half_band, q_nudge * self._per_rating, action_nudge
             )
             outputs = network(inputs)[..., 0]
-            voltage = self._stack(lambda arena: arena.observations[..., LATEST]) * interface.half_band + voltage_nudge
+            voltage = self._stack(lambda batch: batch.observations[..., LATEST]) * interface.half_band + voltage_nudge
             droop = torch.nn.functional.softshrink(voltage, interface.deadband) * (-interface.gain / model.step_limit)
             actions = torch.add(droop.clamp(-1, 1), outputs.clamp(-1, 1), alpha=float(interface.scale))
 
@@ -116,23 +116,23 @@ class _Group:
             path.append(q)
             moves.append(moved)
             if fresh.any():
-                q, moved = torch.where(fresh, self._stack(lambda arena: arena.simulator.q), q), moved * ~fresh
+                q, moved = torch.where(fresh, self._stack(lambda batch: batch.simulator.q), q), moved * ~fresh
         return self._cost(torch.stack(path), torch.stack(moves), records)
 
     def _stack(self, read: Any) -> Tensor:
-        return torch.from_numpy(np.concatenate([read(arena) for arena in self._arenas], dtype=np.float32))
+        return torch.from_numpy(np.concatenate([read(batch) for batch in self._batches], dtype=np.float32))
 
     def _play(self, outputs: Floats32, records: list[list[Any]]) -> tuple[Tensor, Tensor]:
         """Step the simulators. Returns the room that each `q` had, and which envs began anew."""
         rooms, fresh = [], np.zeros((len(outputs), 1), bool)
-        for arena, part, record in zip(self._arenas, self._parts, records, strict=True):
-            simulator = arena.simulator
-            arena.step(outputs[part])
+        for batch, part, record in zip(self._batches, self._parts, records, strict=True):
+            simulator = batch.simulator
+            batch.step(outputs[part])
             rooms.append(simulator.room.copy())
             plant = simulator.plant
             truth = None if plant.physics.linear else simulator.voltages[:, :, plant.feeder.scored].astype(np.float32)
             record.append((simulator.step_loads(), simulator.steps_taken > simulator.plant.unscored_steps, truth))
-            for ending in arena.restart_ended():
+            for ending in batch.restart_ended():
                 fresh[part.start + ending.env] = True
         return torch.from_numpy(np.concatenate(rooms, dtype=np.float32)), torch.from_numpy(fresh)
 

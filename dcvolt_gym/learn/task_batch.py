@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvolt_gym.control.policy import context_for, running_context
-from dcvolt_gym.control.wiring import Interface, Wiring
+from dcvolt_gym.control.wiring import NetworkIO, Wiring
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -17,10 +17,10 @@ class Ending(NamedTuple):
     metrics: dict[str, float]
 
 
-class Arena:
+class TaskBatch:
     def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, *, keep_voltages: bool) -> None:
         self.simulator = Simulator(plant, envs, split, keep_voltages=keep_voltages)
-        self.interface = Interface(wiring, context_for(plant, envs))
+        self.interface = NetworkIO(wiring, context_for(plant, envs))
         self.slots = envs * self.interface.slots_per_env
 
     def reset(self, seeds: list[int | None]) -> None:

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 from dcvolt_gym.control.features import BOUND
 from dcvolt_gym.control.wiring import Wiring
 from dcvolt_gym.envs.common import action_box
-from dcvolt_gym.learn.task_batch import Arena
+from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.sim.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.local_reward import LocalReward, wants_local
 from dcvolt_gym.sim.plant import Plant
@@ -50,46 +50,46 @@ class FeederVecEnv(VecEnv):
             raise InputError("A central policy has one reward for each feeder. Use the team reward.")
         if wiring.track == "central" and len({tuple(map(str, plant.scenario.inverter_buses)) for plant in plants}) > 1:
             raise InputError("A central policy needs the same inverter buses in every task. Train on fewer tasks.")
-        self._arenas = [Arena(plant, envs, wiring, split, keep_voltages=local) for plant in plants]
-        self._local_rewards = [LocalReward(arena.simulator) if local else None for arena in self._arenas]
-        *self._firsts, slots = accumulate((arena.slots for arena in self._arenas), initial=0)
-        interface, bound = self._arenas[0].interface, VOLTAGE_BOUND if wiring.inputs == "raw" else BOUND
+        self._batches = [TaskBatch(plant, envs, wiring, split, keep_voltages=local) for plant in plants]
+        self._local_rewards = [LocalReward(batch.simulator) if local else None for batch in self._batches]
+        *self._firsts, slots = accumulate((batch.slots for batch in self._batches), initial=0)
+        interface, bound = self._batches[0].interface, VOLTAGE_BOUND if wiring.inputs == "raw" else BOUND
         super().__init__(slots, spaces.Box(-bound, bound, (interface.inputs,)), action_box(interface.outputs))
         self.staggered = False  # whether reset spreads the envs over the episode's length
 
     def reset(self) -> Floats32:
         feeder = 0
-        for arena in self._arenas:
+        for batch in self._batches:
             # Feeder i takes seed + i, however many slots it has.
-            arena.reset(self._seeds[feeder : feeder + arena.simulator.envs])
-            feeder += arena.simulator.envs
+            batch.reset(self._seeds[feeder : feeder + batch.simulator.envs])
+            feeder += batch.simulator.envs
             if self.staggered:
-                arena.stagger()
+                batch.stagger()
         self._reset_seeds()
         self._reset_options()
         return self._inputs()
 
     def step_async(self, actions: Any) -> None:
         self._actions = np.asarray(actions)
-        if self._actions.size != self.num_envs * self._arenas[0].interface.outputs or np.isnan(self._actions).any():
+        if self._actions.size != self.num_envs * self._batches[0].interface.outputs or np.isnan(self._actions).any():
             raise InputError(f"Actions must be numbers, not NaN: {self.num_envs} rows of {self.action_space.shape}.")
 
     def step_wait(self) -> VecEnvStepReturn:
         rewards, dones = np.empty(self.num_envs, np.float32), np.zeros(self.num_envs, bool)
         infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        for arena, first, local in zip(self._arenas, self._firsts, self._local_rewards, strict=True):
-            own = slice(first, first + arena.slots)
-            team = arena.step(self._actions[own])
-            rewards[own] = local(team).ravel() if local else team.repeat(arena.interface.slots_per_env)
-            for ending in arena.restart_ended():
+        for batch, first, local in zip(self._batches, self._firsts, self._local_rewards, strict=True):
+            own = slice(first, first + batch.slots)
+            team = batch.step(self._actions[own])
+            rewards[own] = local(team).ravel() if local else team.repeat(batch.interface.slots_per_env)
+            for ending in batch.restart_ended():
                 truncated = not ending.metrics["collapsed"]
-                for slot, last in enumerate(ending.inputs, first + arena.slots_of(ending.env).start):
+                for slot, last in enumerate(ending.inputs, first + batch.slots_of(ending.env).start):
                     dones[slot] = True
                     infos[slot] = {**ending.metrics, "terminal_observation": last, "TimeLimit.truncated": truncated}
         return self._inputs(), rewards, dones, infos
 
     def _inputs(self) -> Floats32:
-        return np.concatenate([arena.inputs for arena in self._arenas])
+        return np.concatenate([batch.inputs for batch in self._batches])
 
     def close(self) -> None:
         pass

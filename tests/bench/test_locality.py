@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from dcvolt_gym import load_scenario, per_agent
-from dcvolt_gym.bench.play.entrants import contender
+from dcvolt_gym.bench.play.entrants import entrant
 from dcvolt_gym.bench.play.trial import Trial, run_trial
 
 
 def play(policy):
-    return run_trial(Trial(contender(policy), load_scenario("short.toml"), "test", 0, 2))
+    return run_trial(Trial(entrant(policy), load_scenario("short.toml"), "test", 0, 2))
 
 
 class Local:

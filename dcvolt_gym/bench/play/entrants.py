@@ -24,7 +24,7 @@ SHIPPED = lookup.REFERENCES + lookup.PRIVILEGED + lookup.LEARNED
 
 
 @dataclass(frozen=True, eq=False)
-class Contender:
+class Entrant:
     name: str
     source: Any  # what `lookup` takes, with paths absolute; or a class or an instance
     argument: str  # for --policy, with no path of this machine
@@ -62,11 +62,11 @@ def default_policies() -> list[str]:
     return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
 
 
-def line_up(policies: Sequence[tuple[str | None, Any]]) -> list[Contender]:
+def line_up(policies: Sequence[tuple[str | None, Any]]) -> list[Entrant]:
     """`policies` as (name or None, policy), and the anchors beside them."""
-    by_file: dict[str, Contender] = {}
+    by_file: dict[str, Entrant] = {}
     for name, policy in [*((None, anchor) for anchor in ANCHORS), *policies]:
-        new = contender(policy, name)
+        new = entrant(policy, name)
         old = by_file.setdefault(file_name(new.name).lower(), new)
         if old.name != new.name or not (old.source is new.source or old.source == new.source):
             raise InputError(
@@ -76,7 +76,7 @@ def line_up(policies: Sequence[tuple[str | None, Any]]) -> list[Contender]:
     return list(by_file.values())
 
 
-def contender(policy: Any, name: str | None = None) -> Contender:
+def entrant(policy: Any, name: str | None = None) -> Entrant:
     """Find `policy`, which runs the user's code. Whatever that prints goes to standard error."""
     if isinstance(policy, str) and policy in SHIPPED:
         if name not in (None, policy):
@@ -91,25 +91,25 @@ def contender(policy: Any, name: str | None = None) -> Contender:
     return found
 
 
-def _shipped(name: str) -> Contender:
+def _shipped(name: str) -> Entrant:
     if name in lookup.LEARNED:
         if name not in default_policies():
             raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
         return _trained(name, name, name)
     kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
     files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
-    return Contender(name, name, name, _digest(file.read_text(encoding="utf-8") for file in files))
+    return Entrant(name, name, name, _digest(file.read_text(encoding="utf-8") for file in files))
 
 
-def _trained(name: str, source: str, argument: str) -> Contender:
+def _trained(name: str, source: str, argument: str) -> Entrant:
     runs = lookup.trained_runs(source)
     for run in runs:
         load_learned(run)  # a damaged folder is bad input, not a failed entry
     digest = _digest((run / part).read_bytes() for run in runs for part in (DESCRIPTION, WEIGHTS))
-    return Contender(name, source, argument, digest, tuple(run.name for run in runs))
+    return Entrant(name, source, argument, digest, tuple(run.name for run in runs))
 
 
-def _named(policy: str | Path, name: str | None) -> Contender:
+def _named(policy: str | Path, name: str | None) -> Entrant:
     text = str(policy)
     if lookup.trained_runs(str(Path(text).absolute())):
         shown = _portable(Path(text))
@@ -126,10 +126,10 @@ def _named(policy: str | Path, name: str | None) -> Contender:
         raise InputError(f"{shown} is not a class. Name the class, or a function that returns a policy.")
     digest = _digest([file.read_bytes().replace(b"\r\n", b"\n") if file.is_file() else b"", attribute])
     _check_methods(factory, shown)
-    return Contender(name or shown[-LONGEST_NAME:], text, shown, digest, folder=str(Path.cwd()))
+    return Entrant(name or shown[-LONGEST_NAME:], text, shown, digest, folder=str(Path.cwd()))
 
 
-def _given(policy: Any, name: str | None) -> Contender:
+def _given(policy: Any, name: str | None) -> Entrant:
     kind = policy if _is_factory(policy) else type(policy)
     label = getattr(kind, "__name__", type(kind).__name__)
     try:
@@ -138,7 +138,7 @@ def _given(policy: Any, name: str | None) -> Contender:
         source = label
     argument = f"{getattr(kind, '__module__', '')}:{label}"
     _check_methods(policy, label)
-    return Contender(name or label, policy, argument, _digest([source]))
+    return Entrant(name or label, policy, argument, _digest([source]))
 
 
 def _is_factory(policy: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Playing contenders on tasks, keeping each finished piece so that a run can be resumed."""
+"""Playing entrants on tasks, keeping each finished piece so that a run can be resumed."""
 
 import platform
 import shlex
@@ -9,7 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
-from dcvolt_gym.bench.play.entrants import Contender
+from dcvolt_gym.bench.play.entrants import Entrant
 from dcvolt_gym.bench.play.selection import BenchTask
 from dcvolt_gym.bench.play.trial import LOST, Trial, run_trial
 from dcvolt_gym.bench.results.files import MOST_EPISODES, PUBLISHED, Entry, Outcome, file_name, read_entry, write_entry
@@ -44,7 +44,7 @@ class Episodes:
 
 
 @dataclass(frozen=True)
-class Workforce:
+class Workers:
     """Where trials run, and who hears (done, total)."""
 
     jobs: int | None = 1
@@ -58,7 +58,7 @@ class Workforce:
         if not trials:
             return
         if self.jobs != 1 and not self.scheduler:
-            _compile_kernels({trial.contender.name for trial in trials})
+            _compile_kernels({trial.entrant.name for trial in trials})
         self.progress(0, len(trials))
         outcomes = map_unordered(
             run_trial,
@@ -74,66 +74,66 @@ class Workforce:
 
 
 def run_benchmark(
-    contenders: Sequence[Contender],
+    entrants: Sequence[Entrant],
     tasks: Sequence[BenchTask],
     episodes: Episodes,
-    workforce: Workforce,
+    workers: Workers,
     out: Path | None = None,
     *,
     overwrite: bool = False,
     recompute_bound: bool = False,
 ) -> list[Entry]:
-    """An entry for each contender. With `out`, an entry's file is replaced whenever one of its tasks is done."""
+    """An entry for each entrant. With `out`, an entry's file is replaced whenever one of its tasks is done."""
     entries, stored_bound = {}, {} if recompute_bound else _stored_bound(tasks, episodes)
-    reused: dict[Contender, list[BenchTask]] = {}
-    for contender in contenders:
-        anchors = stored_bound if contender.name == "bound" else {}
-        entry = _planned(contender, tasks, episodes, anchors)
+    reused: dict[Entrant, list[BenchTask]] = {}
+    for entrant in entrants:
+        anchors = stored_bound if entrant.name == "bound" else {}
+        entry = _planned(entrant, tasks, episodes, anchors)
         if out and (earlier := earlier_entry(out, entry, overwrite=overwrite)):
-            again = overwrite or (recompute_bound and contender.name == "bound")
+            again = overwrite or (recompute_bound and entrant.name == "bound")
             done = [] if again else earlier.with_status("ok", "n/a")
-            reused[contender] = [task for task in tasks if task.name in done]
+            reused[entrant] = [task for task in tasks if task.name in done]
             to_do = {name: task for name, task in entry.tasks.items() if name not in done}
             entry = earlier.model_copy(update={"tasks": earlier.tasks | to_do})
-        entries[contender] = entry
+        entries[entrant] = entry
 
-    def save(contender: Contender) -> None:
-        entry = entries[contender]
-        entries[contender] = entry = entry.model_copy(update={"command": _command(contender, entry)})
+    def save(entrant: Entrant) -> None:
+        entry = entries[entrant]
+        entries[entrant] = entry = entry.model_copy(update={"command": _command(entrant, entry)})
         if out:
             write_entry(out / file_name(entry.policy), entry)
 
-    def trial(contender: Contender, task: BenchTask) -> Trial:
-        return Trial(contender, task.scenario, episodes.split, episodes.seed, episodes.count)
+    def trial(entrant: Entrant, task: BenchTask) -> Trial:
+        return Trial(entrant, task.scenario, episodes.split, episodes.seed, episodes.count)
 
     # A digest cannot see the weights or modules that a user's policy loads, so one kept task is played again.
-    for contender, kept in reused.items():
-        if kept and not contender.shipped and not contender.training_seeds:
-            stored = entries[contender].tasks[kept[0].name].outcome
-            if _has_changed(trial(contender, kept[0]), stored, workforce):
-                if not entries[contender].with_status("failed"):
-                    raise InputError(f"{out} holds a result of {contender.name}, which now acts differently. {MEND}")
-                entries[contender], reused[contender] = _planned(contender, tasks, episodes, {}), []
+    for entrant, kept in reused.items():
+        if kept and not entrant.shipped and not entrant.training_seeds:
+            stored = entries[entrant].tasks[kept[0].name].outcome
+            if _has_changed(trial(entrant, kept[0]), stored, workers):
+                if not entries[entrant].with_status("failed"):
+                    raise InputError(f"{out} holds a result of {entrant.name}, which now acts differently. {MEND}")
+                entries[entrant], reused[entrant] = _planned(entrant, tasks, episodes, {}), []
     if count := sum(map(len, reused.values())):
-        notify(f"Reused {count} of {len(contenders) * len(tasks)} results from {out}. --overwrite plays them again.")
+        notify(f"Reused {count} of {len(entrants) * len(tasks)} results from {out}. --overwrite plays them again.")
 
     trials: dict[Trial, BenchTask] = {}
-    for contender in contenders:
-        save(contender)
-        pending = entries[contender].with_status("pending")
-        trials |= {trial(contender, task): task for task in tasks if task.name in pending}
-    for finished, outcome in workforce.play(list(trials)):
-        entry, task = entries[finished.contender], trials[finished]
+    for entrant in entrants:
+        save(entrant)
+        pending = entries[entrant].with_status("pending")
+        trials |= {trial(entrant, task): task for task in tasks if task.name in pending}
+    for finished, outcome in workers.play(list(trials)):
+        entry, task = entries[finished.entrant], trials[finished]
         entry.tasks[task.name] = task.result(outcome)
-        save(finished.contender)
+        save(finished.entrant)
     return list(entries.values())
 
 
-def _planned(contender: Contender, tasks: Iterable[BenchTask], episodes: Episodes, known: dict[str, Outcome]) -> Entry:
+def _planned(entrant: Entrant, tasks: Iterable[BenchTask], episodes: Episodes, known: dict[str, Outcome]) -> Entry:
     return Entry(
-        policy=contender.name,
-        digest=contender.digest,
-        training_seeds=list(contender.training_seeds),
+        policy=entrant.name,
+        digest=entrant.digest,
+        training_seeds=list(entrant.training_seeds),
         split=cast(Any, episodes.split),
         seed=episodes.seed,
         episodes=episodes.count,
@@ -158,19 +158,19 @@ def _stored_bound(tasks: Iterable[BenchTask], episodes: Episodes) -> dict[str, O
     return known
 
 
-def _has_changed(trial: Trial, stored: Outcome, workforce: Workforce) -> bool:
+def _has_changed(trial: Trial, stored: Outcome, workers: Workers) -> bool:
     """A policy that never repeats itself has not changed by failing to."""
-    [(_, now)] = workforce.play([trial])
+    [(_, now)] = workers.play([trial])
     if now == stored:
         return False
-    [(_, again)] = workforce.play([trial])
+    [(_, again)] = workers.play([trial])
     return again == now
 
 
-def _command(contender: Contender, entry: Entry) -> str:
+def _command(entrant: Entrant, entry: Entry) -> str:
     """What makes this entry, without the options that cannot change it."""
-    words = ["dcvolt", "bench", "--policy", contender.argument]
-    words += ["--name", contender.name] * (contender.name != contender.argument)
+    words = ["dcvolt", "bench", "--policy", entrant.argument]
+    words += ["--name", entrant.name] * (entrant.name != entrant.argument)
     words += ["--split", entry.split, "--seed", str(entry.seed), "--episodes", str(entry.episodes)]
     choices = dict.fromkeys(entry.tasks[name].arguments for name in sorted(entry.tasks, key=task_order))
     with_logs = [choice for choice in choices if " --trace " in choice]
@@ -180,8 +180,8 @@ def _command(contender: Contender, entry: Entry) -> str:
 
 def _expected_work(trial: Trial) -> float:
     """Long trials start first, so that no worker is left with one at the end."""
-    contender, scenario = trial.contender, trial.scenario
-    weight = 100 if contender.name == "bound" else 1 + 5 * len(contender.training_seeds)
+    entrant, scenario = trial.entrant, trial.scenario
+    weight = 100 if entrant.name == "bound" else 1 + 5 * len(entrant.training_seeds)
     return weight * scenario.timing.steps * len(scenario.inverter_buses)
 
 

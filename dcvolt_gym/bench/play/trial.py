@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.bench.play.entrants import Contender
+from dcvolt_gym.bench.play.entrants import Entrant
 from dcvolt_gym.bench.play.excerpt import make_excerpt
 from dcvolt_gym.bench.play.locality import find_mixing
 from dcvolt_gym.bench.play.seeding import seeded_globals
@@ -38,7 +38,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    contender: Contender
+    entrant: Entrant
     scenario: Scenario
     split: str
     seed: int
@@ -59,7 +59,7 @@ def run_trial(trial: Trial) -> Outcome:
 def _play(trial: Trial) -> Outcome:
     plant, runs, excerpt = Plant(trial.scenario), [], None
     tracks: list[Track | None] = []
-    for run in range(runs_on(trial.scenario.name, len(trial.contender.training_seeds))):
+    for run in range(runs_on(trial.scenario.name, len(trial.entrant.training_seeds))):
         with _fresh(trial, plant, run, 0) as policy:
             tap = (_PrivilegedTap if isinstance(policy, Privileged) else _Tap)(policy)
             metrics = episode_metrics(plant, tap, trial.split, trial.seed, trial.episodes)
@@ -73,9 +73,9 @@ def _play(trial: Trial) -> Outcome:
 
 @contextmanager
 def _fresh(trial: Trial, plant: Plant, run: int, noise: int) -> Iterator[Policy]:
-    trial.contender.load()
+    trial.entrant.load()
     with seeded_globals(trial.split, trial.seed, run, noise):
-        yield trial.contender.build(plant, run)
+        yield trial.entrant.build(plant, run)
 
 
 def _claim(policy: Policy) -> Any:
@@ -90,7 +90,7 @@ def _track(trial: Trial, plant: Plant, run: int, tap: "_Tap", claim: str | None)
         return "privileged"
     if claim == "central":
         return "central"
-    if trial.contender.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
+    if trial.entrant.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
         return None
     mixing = find_mixing(partial(_fresh, trial, plant, run), plant, np.stack(tap.observations))
     if mixing and claim == "local":

@@ -8,20 +8,20 @@ from dcvolt_gym.bench.results.files import Entry, TaskResult
 from dcvolt_gym.support.errors import InputError
 
 
-def pool(files: Mapping[Path, Entry]) -> list[Entry]:
+def merge(files: Mapping[Path, Entry]) -> list[Entry]:
     """One entry for each policy. Of a task that several of its files hold, the first with the most episodes counts."""
     _check_comparable(files)
-    pooled: dict[str, tuple[Path, Entry]] = {}
+    merged: dict[str, tuple[Path, Entry]] = {}
     for path, entry in files.items():
-        first_path, first = pooled.setdefault(entry.policy, (path, entry))
+        first_path, first = merged.setdefault(entry.policy, (path, entry))
         if first.digest != entry.digest and not _agree(first, entry):
             raise InputError(
                 f"{first_path} and {path} hold different policies named '{entry.policy}'. "
                 "Leave one out, or run one again with --name."
             )
         better = {name: task for name, task in entry.tasks.items() if _worth(task) > _worth(first.tasks.get(name))}
-        pooled[entry.policy] = first_path, first.model_copy(update={"tasks": first.tasks | better})
-    return [entry for _, entry in pooled.values()]
+        merged[entry.policy] = first_path, first.model_copy(update={"tasks": first.tasks | better})
+    return [entry for _, entry in merged.values()]
 
 
 def _check_comparable(files: Mapping[Path, Entry]) -> None:
