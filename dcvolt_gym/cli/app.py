@@ -1,5 +1,8 @@
 """The list of commands."""
 
+from importlib.metadata import version
+from typing import Annotated
+
 import typer
 
 from dcvolt_gym.cli import bench, feeder, init, leaderboard, reproduce, run, stability, trace, train, tune, verify
@@ -11,6 +14,23 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dcvolt-gym {version('dcvolt-gym')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the release and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
 for command in (
     run.run,
     bench.bench,

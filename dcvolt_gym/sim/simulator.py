@@ -21,6 +21,7 @@ from dcvolt_gym.support.arrays import Bools, Floats, Floats32
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import compiled_for
 from dcvolt_gym.support.lanes import LANES, aligned_zeros
+from dcvolt_gym.support.memory import require_memory
 
 
 class Simulator:
@@ -241,6 +242,7 @@ def _check_size(plant: Plant, envs: int, threads: int) -> None:
             f"{envs} episodes of {plant.scenario.name} need {size / 2**30:,.0f} GiB at once, over the limit of "
             f"{limits.BATCH_BYTES / 2**30:.0f}. Use fewer envs or a shorter duration_s."
         )
+    require_memory(size, f"{envs} episodes of {plant.scenario.name}", "Use fewer envs or a shorter duration_s.")
 
 
 def _workspaces(plant: Plant, count: int) -> tuple[Floats, Floats, Floats]:
