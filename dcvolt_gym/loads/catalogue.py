@@ -67,7 +67,7 @@ def read_recording(recording: Recording, folder: Path) -> Trace:
     from dcvolt_gym.loads.logs.reader import read_log
 
     path = folder / recording.file_name
-    log = read_log(path, LogOptions(devices=1, time_unit="s"))
+    log = read_log([path], LogOptions(devices=1, time_unit="s"))
     start, end = recording.window_s or (log.first_s, log.last_s)
     if log.first_s > start + _SLACK_S or log.last_s < end - _SLACK_S:
         raise InputError(

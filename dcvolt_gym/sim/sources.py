@@ -24,7 +24,7 @@ class FeederTable(FeederOptions):
 
 
 class TraceTable(LogOptions):
-    file: str | Path
+    file: str | Path | list[str | Path]  # several are summed on their clocks
 
 
 class GeneratedTable(Settings):
@@ -53,8 +53,9 @@ def _feeder(value: Any, info: ValidationInfo) -> Grid | Family:
 def _trace(value: Any, info: ValidationInfo) -> Trace | None:
     if value is None or isinstance(value, Trace):
         return value
-    table = validate(TraceTable, _as_table(value), "its table")
-    return read_trace(path_in_file(table.file, info), **table.model_dump(exclude={"file"}))
+    table = validate(TraceTable, {"file": value} if isinstance(value, list | tuple) else _as_table(value), "its table")
+    files = table.file if isinstance(table.file, list) else [table.file]
+    return read_trace([path_in_file(file, info) for file in files], **table.model_dump(exclude={"file"}))
 
 
 def _profiles(value: Any, info: ValidationInfo) -> list[Any]:

@@ -1,16 +1,19 @@
 """Power logs in any common layout, read as a `Trace`. docs/logs.md states the rules."""
 
+from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.trace import Trace
+from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.settings import validate
 
 __all__ = ["LogOptions", "read_trace"]
 
 
 def read_trace(
-    path: str | Path,
+    path: str | Path | Sequence[str | Path],
     *,
     time_column: str | None = None,
     power_column: str | None = None,
@@ -27,8 +30,11 @@ def read_trace(
 ) -> Trace:
     """Read a power log, sum its devices and resample it to 0.1 s. Each option overrides a guess: see `LogOptions`."""
     given = {name: value for name, value in locals().items() if name in LogOptions.model_fields}
-    options = validate(LogOptions, given, f"The options for {path}")
+    paths = [Path(path)] if isinstance(path, str | PathLike) else [Path(each) for each in path]
+    if not paths:
+        raise InputError("The list of logs is empty. Give at least one file.")
+    options = validate(LogOptions, given, f"The options for {paths[0]}")
 
     from dcvolt_gym.loads.logs.reader import read_log
 
-    return read_log(Path(path), options).to_trace(options)
+    return read_log(paths, options).to_trace(options)

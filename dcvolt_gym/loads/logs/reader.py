@@ -54,10 +54,12 @@ class Log:
         return Trace(power, report.path.name, len(self.devices), cycle_s, tuple(report.notes))
 
 
-def read_log(path: Path, options: LogOptions) -> Log:
-    report = Report(path)
-    rows, period_s = _rows_and_period(options, report)
-    devices = split_devices(rows, options.devices, period_s, report)
+def read_log(paths: list[Path], options: LogOptions) -> Log:
+    devices, notes = [], list[str]()
+    for path in paths:
+        report = Report(path, notes)
+        rows, period_s = _rows_and_period(options, report)
+        devices += split_devices(rows, options.devices, period_s, report)
     return Log(devices, *common_span(devices, report), report)
 
 
