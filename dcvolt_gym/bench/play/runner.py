@@ -161,7 +161,7 @@ def _stored_bound(tasks: Iterable[BenchTask], episodes: Episodes) -> dict[str, O
 def _has_changed(trial: Trial, stored: Outcome, workers: Workers) -> bool:
     """A policy that never repeats itself has not changed by failing to."""
     [(_, now)] = workers.play([trial])
-    if now == stored:
+    if [run["cost"] for run in now.runs] == [run["cost"] for run in stored.runs]:
         return False
     [(_, again)] = workers.play([trial])
     return again == now

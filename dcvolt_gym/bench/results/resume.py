@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from dcvolt_gym.bench.results.files import Entry, NotAResult, file_name, read_entry, result_files
+from dcvolt_gym.control.lookup import PRIVILEGED, REFERENCES
 from dcvolt_gym.support.errors import InputError, notify
 
 MEND = "Pass --overwrite to replace it, or choose another --out."
@@ -20,6 +21,9 @@ def earlier_entry(folder: Path, planned: Entry, *, overwrite: bool) -> Entry | N
         if overwrite:
             return None
         raise InputError(f"{path} is in the way, and is damaged or not a result file. {MEND}") from error
+    is_upgraded = planned.policy in REFERENCES + PRIVILEGED and earlier.digest != planned.digest
+    if is_upgraded and not _other_episodes(earlier, planned):
+        return None
     conflict = _other_episodes(earlier, planned) or _other_policy(earlier, planned)
     if overwrite:
         return None if conflict or earlier.packages != planned.packages else earlier
