@@ -111,7 +111,7 @@ def _base_kv(circuit: Circuit, findings: Findings) -> dict[str, float]:
             highest[bus] - stated
         ):
             bases[bus] = rated
-            findings.note("VoltageBases lacks the level of some buses, so their rated voltage is their base", bus)
+            findings.note("VoltageBases does not fit some buses, so their rated voltage is their base", bus)
         waiting += [(other, kv or bases[bus]) for other, kv in links[bus]]
     return bases
 
