@@ -122,8 +122,9 @@ class Circuit:
                 places[first_terminals[setting.element] + setting.terminal],
                 *(setting.target, setting.band / 2, setting.per_tap),
                 *(setting.compensation.real, setting.compensation.imag, setting.delay_s, setting.tap_delay_s),
+                setting.most_at_once,
                 *(changer.step, changer.lowest, changer.highest, 1 + changer.step * changer.position),
-                *(changer.position, 1.0, 0.0, IDLE),
+                *(changer.position, 1.0, 0.0, False, IDLE, 0, 0.0),
             )
         return terms, terminals[order], relays
 

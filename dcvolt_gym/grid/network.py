@@ -109,6 +109,7 @@ class Regulator(NamedTuple):
     compensation: complex = 0j
     delay_s: float = 30.0
     tap_delay_s: float = 2.0
+    most_at_once: int = 16  # taps, while it settles at the start
 
 
 @dataclass(frozen=True, eq=False)

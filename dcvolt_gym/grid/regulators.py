@@ -11,6 +11,7 @@ RELAY_PERIOD_S = 1.0  # between readings
 MOST_ROUNDS = 50  # of tapping at one instant; a band narrower than a tap would hunt for ever
 SETTLING_SHARE = 0.7  # of the taps that seem needed, so that regulators in series do not overshoot
 IDLE = -1.0
+MOST_CHECKS = 8  # that one relay can have waiting
 
 RELAY = record(
     junction="u4",
@@ -23,6 +24,7 @@ RELAY = record(
     reactance="f8",
     delay_s="f8",
     tap_delay_s="f8",
+    most_at_once="f8",
     step="f8",
     lowest="f8",
     highest="f8",
@@ -30,7 +32,10 @@ RELAY = record(
     tap="f8",
     ratio="f8",  # of those turns to the present ones
     wanted="f8",  # taps up
-    due_s="f8",  # or IDLE
+    armed="?",
+    due_s="f8",  # when the timer ends, or IDLE
+    checks="i8",
+    checks_s=("f8", MOST_CHECKS),  # other times at which it taps if it is then out of band
 )
 
 
@@ -50,7 +55,7 @@ def settle(
             break
         for relay in relays:
             if _can_move(relay) and relay["delay_s"] == soonest:
-                taps = min(max(math.floor(SETTLING_SHARE * abs(relay["wanted"])), 1), 16)
+                taps = min(max(math.floor(SETTLING_SHARE * abs(relay["wanted"])), 1), relay["most_at_once"])
                 move_to(relay, relay["tap"] + math.copysign(taps, relay["wanted"]))
         factor(indices, sheet, terms, relays)
         solved, drawn = iterate(indices, sheet, tolerance, 1.0)
@@ -62,23 +67,53 @@ def watch(indices: Indices, sheet: Floats, terminals: Records, terms: Records, r
     """Read the relays, and move one tap of each whose time has come. Returns how many moved.
 
     Outside the band a timer starts, and inside it is cleared. The first tap follows after the delay, and each further
-    one after the tap delay.
+    one after the tap delay. As in OpenDSS, only the timer is ever cleared: a further tap that is planned still
+    happens if the voltage leaves the band again by then, and the timer that it overtook runs on.
     """
     for relay in relays:
         if not _read(relay, terminals, terms, relays, sheet[indices.parts[0]["voltages"] :]):
-            relay["due_s"] = IDLE
-        elif relay["due_s"] == IDLE and _can_move(relay):
-            relay["due_s"] = now_s + relay["delay_s"]
+            if relay["armed"]:
+                relay["armed"], relay["due_s"] = False, IDLE
+        elif not relay["armed"] and _can_move(relay):
+            if relay["due_s"] != IDLE:
+                _plan(relay, relay["due_s"])
+            relay["armed"], relay["due_s"] = True, now_s + relay["delay_s"]
     moved = 0
     for relay in relays:
-        if IDLE < relay["due_s"] <= now_s + 1e-9:
-            if _can_move(relay):
-                move_to(relay, relay["tap"] + math.copysign(1.0, relay["wanted"]))
-                moved += 1
-            relay["due_s"] = now_s + relay["tap_delay_s"] if abs(relay["wanted"]) > 1 else IDLE
+        while _take_due(relay, now_s):
+            if relay["wanted"]:
+                direction = math.copysign(1.0, relay["wanted"])
+                moved += _can_move(relay)
+                move_to(relay, relay["tap"] + direction)
+                relay["wanted"] -= direction
+            if relay["wanted"]:
+                _plan(relay, now_s + relay["tap_delay_s"])
+            else:
+                relay["armed"] = False
     if moved:
         factor(indices, sheet, terms, relays)
     return moved
+
+
+@inlined_kernel
+def _plan(relay: Record, time_s: float) -> None:
+    if relay["checks"] < MOST_CHECKS:
+        relay["checks_s"][relay["checks"]] = time_s
+        relay["checks"] += 1
+
+
+@inlined_kernel
+def _take_due(relay: Record, now_s: float) -> bool:
+    """Whether the timer or a check is due. It is then struck off."""
+    if IDLE < relay["due_s"] <= now_s + 1e-9:
+        relay["due_s"] = IDLE
+        return True
+    for at in range(relay["checks"]):
+        if relay["checks_s"][at] <= now_s + 1e-9:
+            relay["checks"] -= 1
+            relay["checks_s"][at] = relay["checks_s"][relay["checks"]]
+            return True
+    return False
 
 
 @inlined_kernel

@@ -112,4 +112,5 @@ def _regulator(
         compensation=ohms * junctions.base_mva / kv**2,
         delay_s=relay.number("delay"),
         tap_delay_s=relay.number("tapdelay"),
+        most_at_once=int(relay.number("maxtapchange")),
     )
