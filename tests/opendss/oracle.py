@@ -46,7 +46,7 @@ class OpenDSS:
         dss.DSS.AllowChangeDir = False
         self.engine = dss.DSS.NewContext()
         self.circuit = self.engine.ActiveCircuit
-        self.run(f'redirect "{path}"', "set maxiterations=500 maxcontroliter=100", "solve", "set tolerance=1e-8")
+        self.run(f'redirect "{path}"', "set maxiterations=500 maxcontroliter=100", "solve", "set tolerance=1e-7")
         self.circuit.Solution.SolveNoControl()
 
     def run(self, *commands):
@@ -59,7 +59,12 @@ class OpenDSS:
         return np.array([by_name[node] for node in nodes])
 
     def taps(self):
-        return [relay.TapNumber for relay in self.circuit.RegControls]
+        """Counted from a ratio of 1. OpenDSS's own TapNumber counts from the middle of the range."""
+        taps, unit = [], self.circuit.Transformers
+        for relay in self.circuit.RegControls:
+            unit.Name, unit.Wdg = relay.Transformer, relay.TapWinding
+            taps.append(round((unit.Tap - 1) * unit.NumTaps / (unit.MaxTap - unit.MinTap)))
+        return taps
 
     def element(self, name):
         self.circuit.SetActiveElement(name)

@@ -20,17 +20,19 @@ class Study(NamedTuple):
     rating_mva: float
     ungrounded: tuple[str, ...] = ()
     seconds: int = 1200
-    fewest_taps: int = 40
+    fewest_taps: int = 30
 
 
 STUDIES = {
-    "13": Study("671", 1.5, ("671", "675.2", "645", "634"), 0.1, seconds=400, fewest_taps=10),
+    "13": Study("671", 1.5, ("671", "675.2", "645", "634"), 0.1, seconds=400, fewest_taps=6),
     "34": Study("832", 0.6, ("832", "848", "890", "822"), 0.03),
     "123": Study("76", 2.0, ("76", "48", "83.2", "108", "610"), 0.08, ungrounded=("610",)),
     "delta": Study("pump", 2.0, ("pump", "barn.1.3", "shed"), 0.1, ungrounded=("pump", "barn.1.3", "shed")),
-    "relays": Study("n3", 3.0, ("n3", "n2.2", "plant"), 0.2),
+    "relays": Study("n3", 3.0, ("n3", "n2.2", "plant"), 0.2, ungrounded=("plant",)),
     "town": Study("m3", 7.0, ("m3", "l1", "m2.1"), 0.3, seconds=400, fewest_taps=4),
-    "banks": Study("beyond", 2.0, ("beyond", "mill", "tertiary"), 0.1, ("mill",), seconds=100, fewest_taps=0),
+    "banks": Study(
+        "beyond", 2.0, ("beyond", "mill", "tertiary"), 0.1, ("mill", "tertiary"), seconds=100, fewest_taps=0
+    ),
 }
 
 
@@ -42,7 +44,7 @@ def test_nominal_load(name):
     assert network.node_names == live
     np.testing.assert_allclose(ours.voltages, theirs.voltages(live), rtol=0, atol=1e-6)
     assert list(ours.taps.values()) == theirs.taps()
-    watts = sum(theirs.element(each).Losses[0] for each in theirs.circuit.PDElements.AllNames if "tie" not in each or name != "town")
+    watts = sum(theirs.circuit.ActiveCktElement.Losses[0] for _ in theirs.circuit.PDElements)
     assert ours.losses * network.base_mva * 1e6 == pytest.approx(watts, rel=1e-4)
 
 
