@@ -29,7 +29,7 @@ class Problem(NamedTuple):
     lowest: Floats  # (steps + 1, agents)
     highest: Floats
     rate: Floats  # (steps, agents)
-    counted: Floats  # (steps, agents): 1, or 0 where a change is not the controller's
+    counted: Floats  # (steps, agents): the weight of a change, which is 0 where it is not the controller's
     half_band: float
 
 
@@ -102,10 +102,11 @@ def _objective(problem: Problem, q: Floats) -> tuple[float, Floats, Floats]:
     pull, outside = np.zeros_like(rise), np.zeros_like(rise)
     squares = np.zeros(rise.shape[1])
     _sum_excess(problem.open_loop, rise, problem.half_band - MARGIN, squares, pull, outside)
-    change = problem.counted * np.diff(q, axis=0)
-    gradient = 2 * _from_changes(change)
+    change = np.diff(q, axis=0)
+    weighted = problem.counted * change
+    gradient = 2 * _from_changes(weighted)
     gradient[1:] += 2 * (pull[:, None] @ problem.slope)[:, 0]
-    return float(squares.sum() + np.vdot(change, change)), gradient, outside
+    return float(squares.sum() + np.vdot(weighted, change)), gradient, outside
 
 
 @kernel

@@ -198,7 +198,7 @@ def show_voltages(indices: Indices, sheet: Floats, solved: Lanes, magnitudes: Fl
         put(magnitudes, node, where_positive(solved, root(real * real + imag * imag), 0.0))
 
 
-@inner_kernel
+@inlined_kernel
 def current_into(terminal: Record, terms: Records, relays: Records, voltages: Floats) -> tuple[float, float]:
     real = imag = 0.0
     for term in terms[terminal["first"] : terminal["end"]]:

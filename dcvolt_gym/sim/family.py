@@ -10,7 +10,7 @@ from dcvolt_gym.support.errors import InputError
 def design_of(scenario: Scenario, key: int) -> Design:
     assert scenario.family is not None
     try:
-        return draw_design(scenario.family, Draws(key).fork("feeder"), scenario.band.centre)
+        return draw_design(scenario.family, Draws(key).fork("feeder"), scenario.band)
     except InputError as error:
         raise InputError(f"{scenario.name}: {error}") from None
 

@@ -11,7 +11,7 @@ from dcvolt_gym.support.jit import allocating_kernel
 AC_ROUNDS = 100
 STEP_SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.0])
 # Of the largest X_ii: the voltage error that a p.u. of q is worth. With a price the fit converges in fewer rounds.
-UNLIMITED_PRICE, SPARING_PRICE = 0.02, 1.0
+UNLIMITED_PRICE, SPARING_PRICE = 0.02, 0.3
 PLANNING_ROUNDS = {"planned": 8, "sparing": 1}
 
 
@@ -44,8 +44,10 @@ class Planner:
         self._rows = np.union1d(0, plant.feeder.scored)  # the substation's own error is part of every miss
         self._rounds, slope = PLANNING_ROUNDS[start], model.slope[self._rows]
         # With nothing to stop it, a perfect fit sets neighbours against each other with absurd amounts.
-        price = SPARING_PRICE if start == "sparing" else UNLIMITED_PRICE * np.isinf(plant.ratings).any()
-        self._ridge = (price * model.x_self.max()) ** 2 * np.eye(plant.agents)
+        unlimited = np.isinf(plant.ratings).any()
+        price = SPARING_PRICE if start == "sparing" else UNLIMITED_PRICE * unlimited
+        dearness = np.ones(plant.agents) if unlimited else plant.ratings.max() / np.maximum(plant.ratings, 1e-9)
+        self._ridge = np.diag((price * model.x_self.max()) ** 2 * dearness)  # so that each works by its rating
         self._gram = slope.T @ slope + self._ridge
         self._nominal_pull = slope.T @ (plant.band.centre - model.nominal[self._rows])
         self._pull_per_load = -slope.T @ model.rise[self._rows]
@@ -78,7 +80,7 @@ class Planner:
         trials = target[:, None] + np.outer(q - target, 1 - STEP_SHARES)
         voltages = self._plant.physics.flow(loads[:, None].repeat(len(STEP_SHARES), axis=1), trials, taps).voltages
         misses = ((voltages[self._rows] - self._plant.band.centre) ** 2).sum(axis=0)
-        misses += self._ridge[0, 0] * (trials**2).sum(axis=0)
+        misses += (self._ridge @ trials**2).sum(axis=0)
         return np.array(trials[:, np.argmax(misses <= 1.01 * misses.min())])
 
 

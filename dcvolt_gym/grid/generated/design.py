@@ -72,13 +72,13 @@ class Design(NamedTuple):
     swing: float  # as estimated
 
 
-def draw_design(family: Family, draws: Draws, centre: float) -> Design:
-    """`centre` is the voltage that the inverters aim at."""
+def draw_design(family: Family, draws: Draws, band: tuple[float, float]) -> Design:
+    """A draw is kept if its swing is in range, and its sites' inverters could hold the `band` at peak load."""
     for _ in range(MOST_TRIES):
         trunk, reach = _draw_trunk(family, draws)
         sites = _draw_sites(family, draws, len(reach) - 1)
         load, pv = draws.uniform(*family.load_share), draws.uniform(*family.pv_share)
-        swing = _estimate_swing(family, trunk, reach, sites, load, centre)
+        swing = _estimate_swing(family, trunk, reach, sites, load, band)
         ratings = sum(site.rating for site in sites) + PV_OVERSIZE * pv
         if not family.swing[0] <= swing <= family.swing[1] or ratings > load + sum(site.peak for site in sites):
             continue
@@ -92,7 +92,8 @@ def draw_design(family: Family, draws: Draws, centre: float) -> Design:
             )
     raise InputError(
         f"none of {MOST_TRIES} generated feeders had its swing and buses in range, its stress under most_stress, and "
-        "less inverter rating than load. Widen those ranges, or change site_share, pv_share or trunk_km."
+        "inverters that are large enough for the band but smaller than the load. Widen those ranges, or change "
+        "site_share, site_inverter_share, pv_share or trunk_km."
     )
 
 
@@ -170,9 +171,9 @@ def _draw_sites(family: Family, draws: Draws, spans: int) -> list[Site]:
 
 
 def _estimate_swing(
-    family: Family, trunk: Trunk, reach: list[complex], sites: list[Site], load: float, centre: float
+    family: Family, trunk: Trunk, reach: list[complex], sites: list[Site], load: float, band: tuple[float, float]
 ) -> float:
-    """The AC voltage swing if all sites switch together, as one site behind one impedance. inf past most_stress."""
+    """The AC swing of all sites together, as one site behind one impedance. inf if none would build it."""
     peak = sum(site.peak for site in sites)
     z = sum(site.peak * reach[site.bus // SUBSTATION - 1] for site in sites) / peak
     if peak * abs(z) > family.most_stress:
@@ -182,16 +183,18 @@ def _estimate_swing(
     high = sum(powers) + other
     low = sum(power * site.low_ratio for power, site in zip(powers, sites, strict=True)) + other
     middle = (high + low) / 2
-    source = trunk.source_voltage
+    source, centre = trunk.source_voltage, sum(band) / 2
     wanted = middle.imag + (centre - source + z.real * middle.real + (z.imag * middle.real) ** 2 / 2) / z.imag
-    support = 1j * (min(wanted, sum(site.rating for site in sites)) if family.rated else wanted)
+    rating = sum(site.rating for site in sites)
 
     def voltage(power: complex) -> float:
         half = source**2 / 2 - (z * power.conjugate()).real
         room = half**2 - abs(z * power) ** 2
         return math.sqrt(half + math.sqrt(room)) if min(half, room) > 0 else -math.inf
 
-    return voltage(low - support) - voltage(high - support)
+    if family.rated and voltage(high - 1j * rating) < band[0]:
+        return math.inf
+    return voltage(low - 1j * wanted) - voltage(high - 1j * wanted)
 
 
 def _phase_at(family: Family, trunk_bus: int) -> int:
@@ -220,6 +223,9 @@ def _load_points(family: Family, phases: dict[int, int]) -> list[tuple[int, int]
 def _draw_loads(family: Family, draws: Draws, phases: dict[int, int], total: float) -> dict[tuple[int, int], complex]:
     points = _load_points(family, phases)
     weights = 0.2 + draws.uniforms(len(points))
+    for phase in (1, 2, 3) if family.three_phase else ():  # a utility evens out its phases' totals, but not exactly
+        own = [at for at, point in enumerate(points) if point[1] == phase]
+        weights[own] *= (1 + family.unbalance * draws.uniform(-1, 1)) / math.fsum(weights[own])
     power = complex(1, math.tan(math.acos(draws.uniform(*family.load_power_factor)))) * total / math.fsum(weights)
     return dict(zip(points, (power * weights).tolist(), strict=True))
 

@@ -40,6 +40,7 @@ class Family(Settings):
     lateral_conductors: Conductors = (Conductor(0.19, 0.39, 530), Conductor(0.37, 0.43, 340), Conductor(0.7, 0.46, 230))
     load_share: Span = (0.12, 0.25)
     load_power_factor: Factors = (0.93, 0.98)
+    unbalance: Annotated[float, Field(ge=0, lt=1)] = 0.15  # how far a phase's load can be from the mean
 
     regulators: Range[Annotated[int, Field(ge=0, le=4)]] = (0, 0)
     regulator_target: Voltages = (1.0, 1.03)
