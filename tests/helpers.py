@@ -55,6 +55,7 @@ def shared(*parts):
 
 PAPER_TASKS = ("SingleDC", "TwoDC", "Smoothing")
 CHALLENGE_TASKS = ("Overswing", "Campus", "Solar", "Churn", "Sensors", "AC")
+FIELD_TASKS = ("FieldSite", "FieldCampus", "FieldFaults", "FieldTaps")
 TASKS = PAPER_TASKS + CHALLENGE_TASKS
 
 

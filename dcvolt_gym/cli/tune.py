@@ -29,9 +29,7 @@ def tune(
         words = ["dcvolt", "tune", task, *(["--profile", profile] if profile else []), "--episodes", str(episodes)]
         store(out, plant.scenario.name, found, shlex.join(words))
     if as_json:
-        print_json(found._asdict())
+        print_json(found.as_table())
     else:
-        print(
-            f"Gain {found.gain:g} (stability limit {plant.gain_limit:.4g}) and deadband {found.deadband:g} p.u. "
-            f"cost {found.validation_cost * 1e4:.3g}e-4 p.u."
-        )
+        limit = "" if plant.varied else f" The stability limit is {plant.gain_limit:.4g}."
+        print(f"Best: {found} p.u., which costs {found.validation_cost * 1e4:.3g}e-4 p.u.{limit}")

@@ -49,8 +49,7 @@ def build_policy(name: str, plant: Plant | None, run: int = 0) -> Policy:
     if name == "tuned-droop":
         if plant is None:
             raise InputError("tuned-droop is tuned for each task. Name one: make_policy('tuned-droop', 'Overswing').")
-        tuning = tuning_for(plant)
-        return Droop(tuning.gain, tuning.deadband)
+        return tuning_for(plant).droop()
     if name == "bound":
         from dcvolt_gym.control.bound import Bound
 

@@ -27,22 +27,36 @@ REFINEMENTS = 5
 
 
 class Tuning(NamedTuple):
-    gain: float
+    """Where every episode has its own feeder, the gain is `gain_share` of that feeder's stability limit."""
+
+    gain: float | None
     deadband: float
     validation_cost: float
+    gain_share: float | None = None
+
+    def droop(self) -> Droop:
+        return Droop(self.gain, self.deadband, self.gain_share)
+
+    def as_table(self) -> dict[str, float]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+    def __str__(self) -> str:
+        gain = f"{self.gain_share:g} of the stability limit" if self.gain is None else f"{self.gain:g}"
+        return f"gain {gain}, deadband {self.deadband:g}"
 
 
 def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuning:
     """The best of a grid of gains by deadbands on validation episodes, refined by a pattern search."""
 
     @functools.cache
-    def mean_cost(gain: float, deadband: float) -> float:
-        return float(episode_metrics(plant, Droop(gain, deadband), "validation", 0, episodes)["cost"].mean())
+    def tried(setting: Tuning) -> Tuning:
+        costs = episode_metrics(plant, setting.droop(), "validation", 0, episodes)["cost"]
+        return setting._replace(validation_cost=float(costs.mean()))
 
     def trial(log_share: float, deadband: float) -> Tuning:
-        gain = float(f"{min(2**log_share, MOST_GAIN_SHARE) * plant.gain_limit:.4g}")
+        gain = float(f"{min(2**log_share, MOST_GAIN_SHARE) * (1.0 if plant.varied else plant.gain_limit):.4g}")
         deadband = round(max(float(deadband), 0.0), 6)
-        return Tuning(gain, deadband, mean_cost(gain, deadband))
+        return tried(Tuning(None, deadband, 0.0, gain) if plant.varied else Tuning(gain, deadband, 0.0))
 
     def best_of(points: list[tuple[float, float]]) -> tuple[float, float]:
         return min(points, key=lambda point: trial(*point).validation_cost)
@@ -62,7 +76,7 @@ def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuni
 def store(path: Path, name: str, tuning: Tuning, command: str) -> None:
     """Add a task's setting, and the command that found it, to a file like STORED."""
     tasks = _read(path) if path.exists() else {}
-    tasks[name] = {**tuning._asdict(), "command": command}
+    tasks[name] = {**tuning.as_table(), "command": command}
     write_atomically(path, json.dumps({"version": FORMAT_VERSION, "tasks": tasks}, indent=1, sort_keys=True) + "\n")
 
 
@@ -81,7 +95,7 @@ def tuning_for(plant: Plant) -> Tuning:
     name = plant.scenario.name
     stored = _read(STORED).get(without_recordings(name))
     if stored:
-        return Tuning(stored["gain"], stored["deadband"], stored["validation_cost"])
+        return Tuning(stored.get("gain"), stored["deadband"], stored["validation_cost"], stored.get("gain_share"))
     found = search(plant, QUICK_EPISODES, grid=(5, 9))
-    notify(f"tuned-droop was tuned on {name}'s validation episodes: gain {found.gain:g}, deadband {found.deadband:g}.")
+    notify(f"tuned-droop was tuned on {name}'s validation episodes: {found}.")
     return found
