@@ -7,7 +7,7 @@ import json
 
 import numpy as np
 import pytest
-from helpers import CHALLENGE_TASKS, ROOT, TASKS, changed, dcvolt, shared
+from helpers import CHALLENGE_TASKS, FIELD_TASKS, ROOT, TASKS, changed, dcvolt, shared
 from publish import tables, with_table
 
 from dcvolt_gym import load_scenario
@@ -25,7 +25,7 @@ def costs(policy, task):
     return np.array([run["cost"] for run in runs])
 
 
-@pytest.mark.parametrize("task", TASKS)
+@pytest.mark.parametrize("task", TASKS + FIELD_TASKS)
 def test_no_task_has_changed(task):
     """If this fails, give the changed task a new version, and keep the old one."""
     assert fingerprint(Plant(load_scenario(task))) == FINGERPRINTS[f"{task}-v0"]

@@ -4,7 +4,7 @@ import hashlib
 
 import numpy as np
 
-from dcvolt_gym.control.policy import context_for
+from dcvolt_gym.control.policy import running_context
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.draws import Draws, key_for
@@ -16,18 +16,20 @@ _ACTION_SD = 0.4  # so that some are clipped
 
 
 def fingerprint(plant: Plant) -> str:
-    context = context_for(plant, EPISODES)
-    facts = (context.droop_gain, context.cycle_s or 0, context.step_limit, context.control_s, *context.ratings)
-    digest = hashlib.sha256(" ".join(f"{value:.{DIGITS - 1}e}" for value in (*_sums(plant), *facts)).encode())
+    simulator = Simulator(plant, EPISODES, "validation")
+    sums, context = _sums(simulator), running_context(simulator)
+    timing = (context.cycle_s or 0, context.step_limit, context.control_s)
+    facts = (*sums, *np.ravel(context.droop_gain), *timing, *np.ravel(context.ratings))
+    digest = hashlib.sha256(" ".join(f"{value:.{DIGITS - 1}e}" for value in facts).encode())
     for site in plant.scenario.sites:
         if site.trace is not None:
             digest.update(site.trace.power.astype("<f4").tobytes())
     return digest.hexdigest()[:16]
 
 
-def _sums(plant: Plant) -> tuple[float, float, float]:
+def _sums(simulator: Simulator) -> tuple[float, float, float]:
     """Return, cost and weighted observations. No sum has terms that cancel, which would magnify rounding."""
-    simulator, draws = Simulator(plant, EPISODES, "validation"), Draws(key_for("fingerprint"))
+    plant, draws = simulator.plant, Draws(key_for("fingerprint"))
     observations = simulator.start_all(0)
     weights = np.abs(draws.normals(observations.size))
     levels = _ACTION_SD * draws.normals(_ACTION_ROWS * EPISODES * plant.agents).reshape(_ACTION_ROWS, EPISODES, -1)
