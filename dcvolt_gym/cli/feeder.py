@@ -1,6 +1,8 @@
 """`dcvolt feeder`."""
 
 import math
+from collections import defaultdict
+from statistics import fmean
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -9,7 +11,9 @@ from dcvolt_gym.cli.feeder_options import FeederArguments, reader_keywords, with
 from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, tell
 
 if TYPE_CHECKING:
-    from dcvolt_gym.grid.feeder import Feeder
+    from dcvolt_gym.grid.feeder import Grid
+    from dcvolt_gym.grid.nominal import NominalFlow
+    from dcvolt_gym.support.arrays import Floats
 
 app = typer.Typer(no_args_is_help=True, help="Look at a feeder.")
 
@@ -19,58 +23,122 @@ NO_AC_SOLUTION = "The AC power flow has no solution at nominal load. Check the u
 @app.command()
 @with_feeder_options
 def info(
-    file: Annotated[str, typer.Argument(help="A MATPOWER case, pandapower JSON, bus table, folder, or case33bw.")],
+    file: Annotated[str, typer.Argument(help="A MATPOWER, pandapower or OpenDSS file, tables, or case33bw.")],
     json: JsonFlag = False,
     *,
     options: FeederArguments,
 ) -> None:
-    """Print a feeder's linear and AC voltages at nominal load, its losses and its stability limit."""
+    """Print a feeder's voltages at nominal load, its losses, loading and taps, and its stability limit."""
     from dcvolt_gym.grid.case33bw import BASE_MVA
+    from dcvolt_gym.grid.nominal import nominal_flow
     from dcvolt_gym.grid.readers import read_feeder
 
-    feeder = read_feeder(file, **reader_keywords(options))
-    facts = _facts(feeder.on_base(options.get("base_mva", BASE_MVA)))  # a scenario's, so the gain limit holds there
+    base_mva = options.get("base_mva", BASE_MVA)  # a scenario's, so the gain limit holds there
+    grid = read_feeder(file, **reader_keywords(options)).on_base(base_mva)
+    flow = nominal_flow(grid)
+    facts = _facts(grid, flow)
     if json:
         print_json(facts)
     else:
-        _print_facts(facts)
-    if facts["v_ac"] is None:
+        _print_voltages(grid, flow, facts)
+        _print_summary(grid, flow, facts)
+    if not flow.solved:
         tell(NO_AC_SOLUTION)
 
 
-def _facts(feeder: "Feeder") -> dict[str, Any]:
-    from dcvolt_gym.grid.ac import solve_ac
-    from dcvolt_gym.grid.linear import linear_voltages
+def _facts(grid: "Grid", flow: "NominalFlow") -> dict[str, Any]:
+    from dcvolt_gym.grid.feeder import Feeder
     from dcvolt_gym.grid.nominal import nominal_gain_limit
 
-    order, base_w = feeder.file_order, feeder.base_mva * 1e6
-    flow = solve_ac(feeder, feeder.p_load[:, None], feeder.q_load[:, None])
-    limit = nominal_gain_limit(feeder)
-    return {
-        "name": feeder.name,
-        "substation": feeder.buses[0],
-        "base_mva": feeder.base_mva,
-        "load_w": float(feeder.p_load.sum() * base_w),
-        "load_var": float(feeder.q_load.sum() * base_w),
-        "losses_w": float(flow.losses[0] * base_w) if flow.solved[0] else None,
+    radial, base_w = isinstance(grid, Feeder), grid.base_mva * 1e6
+    has_linear_model = radial or flow.solved  # a network's is taken at its solution
+    limit = nominal_gain_limit(grid) if has_linear_model else math.inf
+    facts = {
+        "name": grid.name,
+        "substation": grid.substation,
+        "base_mva": grid.base_mva,
+        "load_w": flow.load.real * base_w,
+        "load_var": flow.load.imag * base_w,
+        "losses_w": flow.losses * base_w if flow.solved else None,
+        "loading_peak": max(flow.loading.values(), default=None),
         "gain_limit": limit if math.isfinite(limit) else None,
-        "buses": [feeder.buses[position] for position in order],
-        "v_linear": linear_voltages(feeder)[order].tolist(),
-        "v_ac": flow.voltages[order, 0].tolist() if flow.solved[0] else None,
+        "buses": [grid.buses[position] for position in grid.file_order] if radial else list(grid.buses),
+        "v_linear": _by_bus(grid, flow.linear_voltages) if has_linear_model else None,
+        "v_ac": _by_bus(grid, flow.voltages) if flow.solved else None,
     }
+    if grid.three_phase:
+        facts |= {"nodes": grid.node_names, "v_nodes": flow.voltages.tolist() if flow.solved else None}
+    return facts
 
 
-def _print_facts(facts: dict[str, Any]) -> None:
-    buses = facts["buses"]
-    models = {name: facts[key] for name, key in (("linear", "v_linear"), ("AC", "v_ac")) if facts[key]}
-    rows = ([str(bus), *(f"{voltages[at]:.6f}" for voltages in models.values())] for at, bus in enumerate(buses))
-    print_table(f"{facts['name']}: voltages at nominal load, p.u.", ["bus", *models], rows)
-    print(f"{len(buses):,} buses, fed at bus {facts['substation']}")
+def _by_bus(grid: "Grid", voltages: "Floats") -> list[float]:
+    """In the file's order, and the mean of a bus's phases."""
+    from dcvolt_gym.grid.feeder import Feeder
+    from dcvolt_gym.grid.network import PHASES
+
+    if isinstance(grid, Feeder):
+        return [float(voltage) for voltage in voltages[grid.file_order]]
+    phases: dict[object, list[float]] = defaultdict(list)
+    neutrals: dict[object, list[float]] = defaultdict(list)
+    for node, voltage in zip(grid.nodes, voltages.tolist(), strict=True):
+        (phases if node.phase <= PHASES[-1] else neutrals)[node.bus].append(voltage)
+    return [fmean(phases[bus] or neutrals[bus]) for bus in grid.buses]
+
+
+def _print_voltages(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) -> None:
+    from dcvolt_gym.grid.feeder import Feeder
+    from dcvolt_gym.grid.network import PHASES
+
+    buses, noun = [str(bus) for bus in facts["buses"]], "bus"
+    if isinstance(grid, Feeder) or not grid.three_phase:
+        models = {"linear": facts["v_linear"] if isinstance(grid, Feeder) else None, "AC": facts["v_ac"]}
+        columns = {name: dict(zip(buses, voltages, strict=True)) for name, voltages in models.items() if voltages}
+        judged = columns
+    else:
+        columns, judged, noun = {f"phase {phase}": {} for phase in PHASES}, defaultdict(dict), "node"
+        for node, voltage in zip(grid.nodes, facts["v_nodes"] or (), strict=False):
+            if node.phase in PHASES:
+                columns[f"phase {node.phase}"][str(node.bus)] = judged["AC"][node.name] = voltage
+    if judged:
+        rows = ([bus, *(f"{own[bus]:.6f}" if bus in own else "" for own in columns.values())] for bus in buses)
+        print_table(f"{grid.name}: voltages at nominal load, p.u.", ["bus", *columns], rows)
+    nodes = f" with {len(grid):,} nodes" if grid.three_phase else ""
+    print(f"{len(buses):,} buses{nodes}, fed at {_substations(grid)}")
     print(f"Load: {facts['load_w'] / 1e3:,.1f} kW, {facts['load_var'] / 1e3:,.1f} kVAr")
-    for name, voltages in models.items():
-        print(f"Lowest {name} voltage: {min(voltages):.6f} at bus {buses[voltages.index(min(voltages))]}")
-    if facts["losses_w"] is not None:
+    for name, voltages in judged.items():
+        lowest = min(voltages, key=voltages.__getitem__)
+        print(f"Lowest {name} voltage: {voltages[lowest]:.6f} at {noun} {lowest}")
+    if flow.solved:
+        highest = max(judged["AC"], key=judged["AC"].__getitem__)
+        print(f"Highest AC voltage: {judged['AC'][highest]:.6f} at {noun} {highest}")
+
+
+def _substations(grid: "Grid") -> str:
+    from dcvolt_gym.grid.feeder import Feeder
+    from dcvolt_gym.grid.readers.network import some_of
+
+    buses = [grid.substation] if isinstance(grid, Feeder) else list(dict.fromkeys(each.bus for each in grid.sources))
+    return f"{'buses' if len(buses) > 1 else 'bus'} {some_of(buses)}"
+
+
+def _print_summary(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) -> None:
+    from dcvolt_gym.grid.feeder import Feeder
+    from dcvolt_gym.grid.readers.network import some_of
+
+    if flow.solved:
         print(f"AC losses: {facts['losses_w'] / 1e3:,.2f} kW")
+    if flow.loading:
+        element = max(flow.loading, key=flow.loading.__getitem__)
+        print(f"Most loaded: {element}, at {facts['loading_peak']:.1%} of its rating")
+    if flow.solved and flow.taps:
+        print(f"Regulators settle at taps: {', '.join(f'{name} {tap:+g}' for name, tap in flow.taps.items())}")
+    network = grid.network if isinstance(grid, Feeder) else grid
+    changers = {each.name: each.tap_changer for each in network.elements} if network else {}
+    held = [
+        f"{name} {own.position:+g}" for name, own in changers.items() if own and own.position and name not in flow.taps
+    ]
+    if held:
+        print(f"Taps held off neutral: {some_of(held)}")
     if facts["gain_limit"] is not None:
         limit = f"{facts['gain_limit']:.4g} p.u. on {facts['base_mva']:g} MVA"
         print(f"Stability limit: a droop gain of {limit}, with an inverter at every bus")

@@ -13,11 +13,13 @@ _OPTIONS: dict[str, Option] = {
     "base_mva": (float, "--base-mva", "MVA", "The power base of gains (10) and of per-unit columns."),
     "slack_bus": (str, "--slack-bus", "BUS", "The substation, in place of the file's own."),
     "slack_voltage": (float, "--slack-voltage", "PU", "The substation's voltage in p.u."),
+    "short_circuit_mva": (float, "--short-circuit-mva", "MVA", "The fault level behind each substation (infinite)."),
+    "x_over_r": (float, "--x-over-r", "RATIO", "X over R of that source impedance (10)."),
     "ignore": (
         list[str],
         "--ignore",
         "KIND",
-        "Accept an approximation that a refusal offers, such as line-charging. Repeat for several.",
+        "Make an approximation, such as islands or line-charging. Repeat for several.",
     ),
 }
 

@@ -9,6 +9,7 @@ from feeder_samples import BUSES, CASE, LINES, net_device, net_json, net_tables,
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.grid.readers.options import APPROXIMATIONS
 from dcvolt_gym.support.errors import InputError
 
@@ -31,12 +32,26 @@ ODD_VALUES = [None, True, 0, -1, 2, 7, 0.5, 1e-300, 1e14, 10**400, float("nan"),
 
 
 def check_reading(source):
-    with contextlib.suppress(InputError):
-        feeder, _ = read(source, ignore=list(APPROXIMATIONS))
-        assert np.isfinite([feeder.r, feeder.x, feeder.p_load, feeder.q_load]).all()
-        assert feeder.parent[0] == -1
-        assert all(0 <= parent < at for at, parent in enumerate(feeder.parent) if at)
-        assert sorted(feeder.file_order) == list(range(len(set(feeder.buses))))
+    for ignore in (list(APPROXIMATIONS), ["islands"]):
+        with contextlib.suppress(InputError):
+            grid, _ = read(source, ignore=ignore)
+            (check_feeder if isinstance(grid, Feeder) else check_network)(grid)
+
+
+def check_feeder(feeder):
+    assert np.isfinite([feeder.r, feeder.x, feeder.p_load, feeder.q_load]).all()
+    assert feeder.parent[0] == -1
+    assert all(0 <= parent < at for at, parent in enumerate(feeder.parent) if at)
+    assert sorted(feeder.file_order) == list(range(len(set(feeder.buses))))
+    assert feeder.ratings is None or (feeder.ratings > 0).all()
+
+
+def check_network(network):
+    assert all(np.isfinite(element.admittance).all() for element in network.elements)
+    assert all(element.ratings is None or (element.ratings > 0).all() for element in network.elements)
+    assert np.isfinite([load.power for load in network.loads]).all()
+    assert {node.junction for node in network.nodes} == set(range(network.junctions))
+    assert network.sources
 
 
 @pytest.fixture(scope="module")

@@ -3,8 +3,12 @@ import sys
 import pytest
 from feeder_samples import assert_holds, net_device, net_json, net_line, net_tables, read, refusal, split_layout, write
 
+from dcvolt_gym.grid.feeder import Feeder
+from dcvolt_gym.grid.network import Network
+
 TRANSFORMER = {"hv_bus": 4, "lv_bus": 9, "sn_mva": 0.5, "vn_hv_kv": 10.0, "vn_lv_kv": 0.4, "vk_percent": 5.0}
 TRANSFORMER |= {"vkr_percent": 3.0, "pfe_kw": 0.0, "shift_degree": 150.0, "tap_pos": None, "in_service": True}
+TAP_CHANGER = {"tap_side": "hv", "tap_step_percent": 2.5, "tap_changer_type": "Ratio"}
 
 
 class Frame:
@@ -64,7 +68,6 @@ def test_switches_and_buses_out_of_service(net):
     feeder, notices = read(net(bus=buses, switch=switches, line={9: net_line(7, 11, 1, 1)}))
     assert_holds(feeder, {9: (4, 0, 0, 0, 0)})
     assert "out of service are left out: 11" in notices
-    assert "line 3 (4-7) closes a loop" in refusal(net(switch={0: {"bus": 4, "element": 3, "et": "l", "closed": True}}))
 
 
 def test_a_plain_transformer_is_an_impedance(net):
@@ -74,7 +77,7 @@ def test_a_plain_transformer_is_an_impedance(net):
 @pytest.mark.parametrize(
     ("kind", "element", "changes"),
     [
-        ("taps", "trafo 0", {"trafo": {0: TRANSFORMER | {"tap_pos": -2, "tap_neutral": 0}}}),
+        ("taps", "trafo 0", {"trafo": {0: TRANSFORMER | {"tap_pos": -2, "tap_neutral": 0} | TAP_CHANGER}}),
         ("taps", "trafo 0", {"trafo": {0: TRANSFORMER | {"vn_lv_kv": 0.42}}}),
         ("magnetising", "trafo 0", {"trafo": {0: TRANSFORMER | {"pfe_kw": 1}}}),
         ("line-charging", "line 3", {"line": {3: net_line(4, 7, 2, 2, c_nf_per_km=200)}}),
@@ -90,10 +93,16 @@ def test_a_plain_transformer_is_an_impedance(net):
         ),
     ],
 )
-def test_what_is_not_modelled_is_refused_by_name_or_ignored_with_a_notice(net, kind, element, changes):
+def test_ignoring_gives_a_radial_feeder_and_a_notice(net, kind, element, changes):
     source = net(**{"bus": {9: {"vn_kv": 0.4}}, "trafo": {0: TRANSFORMER}} | changes)
-    assert element in refusal(source)
-    assert element in read(source, ignore=[kind])[1]
+    if kind in ("voltage-control", "islands", "unbalance"):
+        assert element in refusal(source)
+    else:
+        assert isinstance(read(source)[0], Network)
+    feeder, notices = read(source, ignore=[kind])
+    assert isinstance(feeder, Feeder)
+    assert element in notices
+    assert f"Ignoring '{kind}'" in notices
 
 
 def test_all_faults_are_named_at_once(net):

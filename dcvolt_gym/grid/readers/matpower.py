@@ -1,12 +1,15 @@
-"""MATPOWER case files."""
+"""MATPOWER cases, as .m and .mat files."""
 
+import math
 import re
 from pathlib import Path
 
 import numpy as np
 
+from dcvolt_gym.grid.network import TapChanger
+from dcvolt_gym.grid.readers.mat_file import matrices_in
 from dcvolt_gym.grid.readers.matlab import evaluate
-from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Network, refuse_oversize
+from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Listing, refuse_oversize
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, raise_faults
 
@@ -35,6 +38,8 @@ _COLUMNS_READ = {
     "gen": ("GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"),
     "branch": ("F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "TAP", "SHIFT", "BR_STATUS"),
 }
+# A case solves without these, so one that is missing or no finite number reads as 0.
+_COLUMNS_IF_GIVEN = {"bus": ("VA", "BASE_KV"), "gen": (), "branch": ("RATE_A",)}
 _WHOLE_NUMBERS = ("BUS_I", "BUS_TYPE", "GEN_BUS", "F_BUS", "T_BUS")
 _NO_BEARING_ON_POWER_FLOW = ("version", "gencost", "areas", "dclinecost")
 _OTHER_EQUIPMENT = re.compile(r"dcline|\w+3p|\w+dc|buslink")
@@ -43,9 +48,21 @@ _RESULT_NAME = re.compile(r"^[ \t]*+function[ \t\[]++(\w++)[ \t\]]*+=", re.MULTI
 Rows = list[list[float]]
 
 
-def read_matpower(path: Path, text: str) -> Network:
-    variables = evaluate(text, str(path), _CONSTANTS)
+def read_matpower(path: Path, text: str, ignore: tuple[str, ...]) -> Listing:
     prefix = f"{found[1] if (found := _RESULT_NAME.search(text)) else 'mpc'}."
+    return _read_case(path, evaluate(text, str(path), _CONSTANTS), prefix, ignore)
+
+
+def read_mat_case(path: Path, content: bytes, ignore: tuple[str, ...]) -> Listing:
+    variables = matrices_in(content, str(path))
+    cases = [name.removesuffix("baseMVA") for name in variables if name.endswith(".baseMVA")]
+    if len(cases) > 1 and "mpc." not in cases:
+        names = ", ".join(prefix[:-1] for prefix in cases)
+        raise InputError(f"{path} holds several cases: {names}. Save one by itself, or call it mpc.")
+    return _read_case(path, variables, cases[0] if len(cases) == 1 else "mpc.", ignore)
+
+
+def _read_case(path: Path, variables: dict[str, Floats], prefix: str, ignore: tuple[str, ...]) -> Listing:
     fields = {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
     case = fields or variables  # format version 1 has bare variables
     if missing := [prefix + name for name in ("baseMVA", "bus", "branch") if name not in case]:
@@ -54,76 +71,84 @@ def read_matpower(path: Path, text: str) -> Network:
     if case["baseMVA"].size != 1 or not SMALLEST_DIVISOR < case["baseMVA"].item() < LARGEST_NUMBER:
         raise InputError(f"{path}: {prefix}baseMVA is not one positive number. Set it to the power base in MVA.")
 
-    network = Network(str(path), path.name.split(".")[0], case["baseMVA"].item())
-    buses, generators, branches = (_rows(network, name, case.get(name)) for name in ("bus", "gen", "branch"))
-    raise_faults(network.subject, network.faults)
-    _add_buses(network, buses)
-    _add_generators(network, buses, generators)
-    _add_branches(network, branches)
+    listing = Listing(str(path), path.name.split(".")[0], case["baseMVA"].item(), ignore)
+    buses, generators, branches = (_rows(listing, name, case.get(name)) for name in ("bus", "gen", "branch"))
+    raise_faults(listing.subject, listing.faults)
+    _add_buses(listing, buses)
+    _add_generators(listing, buses, generators)
+    _add_branches(listing, branches, {int(row[0]): row[-1] for row in buses})
     for name, value in fields.items():
         if _OTHER_EQUIPMENT.fullmatch(name) and value.size:
-            network.faults.append(
+            listing.faults.append(
                 f"{prefix}{name} holds DC or three-phase equipment, which is not modelled. Remove it."
             )
         elif name not in ("baseMVA", *_COLUMNS_READ, *_NO_BEARING_ON_POWER_FLOW) and value.size:
-            network.notices.append(f"{prefix}{name} is no part of a MATPOWER power flow, and is not read.")
-    return network
+            listing.notices.append(f"{prefix}{name} is no part of a MATPOWER power flow, and is not read.")
+    return listing
 
 
-def _rows(network: Network, table: str, matrix: Floats | None) -> Rows:
+def _rows(listing: Listing, table: str, matrix: Floats | None) -> Rows:
     """The columns that a power flow needs."""
     if matrix is None or not matrix.size:
         return []
     names = _COLUMNS_READ[table]
     if matrix.shape[1] < _COLUMNS[names[-1]]:
         needed = f"{_COLUMNS[names[-1]]}, up to {names[-1]}"
-        network.faults.append(f"the {table} table has {matrix.shape[1]} columns. Give it at least {needed}.")
+        listing.faults.append(f"the {table} table has {matrix.shape[1]} columns. Give it at least {needed}.")
         return []
     values = matrix[:, [_COLUMNS[name] - 1 for name in names]]
     whole = np.isin(names, _WHOLE_NUMBERS)
     for row, column in np.argwhere(~(np.abs(values) < LARGEST_NUMBER) | (whole & (values != np.floor(values)))):
         kind = "whole" if whole[column] else "finite"
-        network.faults.append(f"{table} row {row + 1}: {names[column]} is {values[row, column]}. Give a {kind} number.")
+        listing.faults.append(f"{table} row {row + 1}: {names[column]} is {values[row, column]}. Give a {kind} number.")
+    for name in _COLUMNS_IF_GIVEN[table]:
+        given = matrix[:, _COLUMNS[name] - 1] if matrix.shape[1] >= _COLUMNS[name] else np.zeros(len(matrix))
+        values = np.column_stack([values, np.where(np.abs(given) < LARGEST_NUMBER, given, 0.0)])
     rows: Rows = values.tolist()
     return rows
 
 
-def _add_buses(network: Network, buses: Rows) -> None:
-    for row, (number, kind, p_mw, q_mvar, shunt_mw, shunt_mvar, _) in enumerate(buses, start=1):
+def _add_buses(listing: Listing, buses: Rows) -> None:
+    for row, (number, kind, p_mw, q_mvar, shunt_mw, shunt_mvar, *_) in enumerate(buses, start=1):
         bus = int(number)
         if kind not in _BUS_TYPES.values():
-            network.faults.append(f"bus {bus} has type {kind:g}. Use 1 (load), 2 (PV), 3 (slack) or 4 (isolated).")
-        network.add_bus(f"bus row {row}", bus, in_service=kind != _BUS_TYPES["NONE"])
-        if bus in network.demand_mva:
-            network.demand_mva[bus] += complex(p_mw + shunt_mw, q_mvar - shunt_mvar)
-            if shunt_mw or shunt_mvar:
-                network.approximated["voltage-dependence"].append(f"the shunt at bus {bus}")
+            listing.faults.append(f"bus {bus} has type {kind:g}. Use 1 (load), 2 (PV), 3 (slack) or 4 (isolated).")
+        listing.add_bus(f"bus row {row}", bus, in_service=kind != _BUS_TYPES["NONE"])
+        if bus in listing.demand_mva:
+            listing.demand_mva[bus] += complex(p_mw, q_mvar)
+            listing.add_shunt(f"the shunt at bus {bus}", bus, complex(shunt_mw, -shunt_mvar))
 
 
-def _add_generators(network: Network, buses: Rows, generators: Rows) -> None:
+def _add_generators(listing: Listing, buses: Rows, generators: Rows) -> None:
     kinds = {int(row[0]): row[1] for row in buses}
     for row, (number, p_mw, q_mvar, voltage, status) in enumerate(generators, start=1):
         bus, label = int(number), f"gen row {row}"
-        if status <= 0 or not network.is_live(label, bus):
+        if status <= 0 or not listing.is_live(label, bus):
             continue
         if kinds[bus] == _BUS_TYPES["REF"]:
-            network.add_slack(label, bus, voltage)
+            listing.add_slack(label, bus, voltage)
             continue
-        network.demand_mva[bus] -= complex(p_mw, q_mvar)
+        listing.add_generation(bus, complex(p_mw, q_mvar))
         if kinds[bus] == _BUS_TYPES["PV"]:
-            network.approximated["voltage-control"].append(f"the generator at bus {bus}")
-    for number, kind, *_, voltage in buses:
-        if kind == _BUS_TYPES["REF"] and int(number) in network.demand_mva:
-            network.slack_voltages.setdefault(int(number), voltage)
+            listing.approximated["voltage-control"].append(f"the generator at bus {bus}")
+    for number, kind, *_, voltage, degrees, _ in buses:
+        if kind == _BUS_TYPES["REF"] and int(number) in listing.demand_mva:
+            listing.slack_voltages.setdefault(int(number), voltage)
+            listing.slack_degrees[int(number)] = degrees
 
 
-def _add_branches(network: Network, branches: Rows) -> None:
-    for row, (from_bus, to_bus, r, x, charging, tap, shift, status) in enumerate(branches, start=1):
+def _add_branches(listing: Listing, branches: Rows, bus_kv: dict[int, float]) -> None:
+    for row, (from_bus, to_bus, r, x, charging, tap, shift, status, rating_mva) in enumerate(branches, start=1):
         start, end = int(from_bus), int(to_bus)
         label = f"branch {row} ({start}-{end})"
-        if status and network.is_live(label, start, end):
-            network.lines.append(Line(label, start, end, complex(r, x), shift))
-            if charging:
-                network.approximated["line-charging"].append(label)
-            if tap not in (0, 1):
-                network.approximated["taps"].append(f"{label} at tap {tap:g}")
+        if not (status and listing.is_live(label, start, end)):
+            continue
+        rating = rating_mva / listing.base_mva if rating_mva > 0 else math.inf
+        line = Line(label, f"branch {row}", start, end, complex(r, x), shift_degrees=shift, ratings=(rating, rating))
+        if charging and listing.keeps("line-charging", label):
+            line = line._replace(shunts=(0.5j * charging, 0.5j * charging))
+        if tap not in (0, 1) and listing.keeps("taps", f"{label} at tap {tap:g}"):
+            line = line._replace(turns=(tap, 1.0))
+        if tap or shift or 0 != bus_kv[start] != bus_kv[end] != 0:
+            line = line._replace(tap_changer=TapChanger((0 if 0 < bus_kv[start] < bus_kv[end] else 1,)))
+        listing.lines.append(line)

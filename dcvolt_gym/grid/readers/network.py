@@ -1,12 +1,17 @@
-"""Buses and lines as a source lists them: what every reader produces, before anything is known of their shape."""
+"""Buses and equipment as a source lists them: what each balanced reader produces, before their shape is known."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from dcvolt_gym.grid.feeder import Bus
+from dcvolt_gym.grid.network import Curve, TapChanger
 from dcvolt_gym.support import limits
+from dcvolt_gym.support.arrays import Complexes
 from dcvolt_gym.support.errors import InputError
 
 LARGEST_NUMBER = 1e15  # far past any real figure, and small enough that products of a few stay finite
@@ -15,27 +20,60 @@ LINES_PER_BUS = 4  # leaves room for open ties and parallel circuits
 
 
 class Line(NamedTuple):
+    """A line or a two-winding transformer, in p.u.: a pi section with an ideal transformer at each end."""
+
     label: str  # how a message names it
+    name: str  # how results and scenarios do
     start: Bus
     end: Bus
-    impedance: complex  # p.u.
-    shift_degrees: float = 0.0  # moves no voltage magnitude on a tree, but drives a current round parallel lines
+    impedance: complex
+    shunts: tuple[complex, complex] = (0j, 0j)  # admittances to earth
+    turns: tuple[float, float] = (1.0, 1.0)  # each bus's voltage over that of the section's end
+    shift_degrees: float = 0.0  # by which the end lags. It moves no magnitude on a tree, but drives current round loops
+    ratings: tuple[float, float] = (math.inf, math.inf)  # the largest current at each end
+    tap_changer: TapChanger | None = None
+
+    @property
+    def is_series_impedance(self) -> bool:
+        return not any(self.shunts) and self.turns == (1, 1)
+
+
+class Part(NamedTuple):
+    """Any other equipment, such as a shunt, a cable that is open at one end or a three-winding transformer."""
+
+    name: str
+    buses: tuple[Bus, ...]
+    admittance: Complexes  # p.u., without the phase shifts
+    lags_degrees: tuple[float, ...] = (0.0,)
+    ratings: tuple[float, ...] = (math.inf,)
+    tap_changer: TapChanger | None = None
 
 
 @dataclass
-class Network:
+class Listing:
     """A reader adds what it finds and notes each fault, so that one message can name them all."""
 
     subject: str  # how a message names the source
     name: str
     base_mva: float
-    demand_mva: dict[Bus, complex] = field(default_factory=dict)  # of each bus in service, in the source's order
+    ignore: tuple[str, ...] = ()
+    demand_mva: dict[Bus, complex] = field(default_factory=dict)  # net, of each bus in service, in the source's order
+    generation_mva: defaultdict[Bus, complex] = field(default_factory=lambda: defaultdict(complex))  # counted in that
+    curves: dict[Bus, Curve] = field(default_factory=dict)  # where the demand depends on the voltage
     switched_off: dict[Bus, None] = field(default_factory=dict)
     lines: list[Line] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
     slack_voltages: dict[Bus, float] = field(default_factory=dict)
+    slack_degrees: dict[Bus, float] = field(default_factory=dict)
     approximated: defaultdict[str, list[str]] = field(default_factory=lambda: defaultdict(list))  # by `ignore` kind
     faults: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+
+    def keeps(self, kind: str, label: str) -> bool:
+        """Whether to model what `ignore` could leave out. If not, `label` goes in the notice."""
+        if kind in self.ignore:
+            self.approximated[kind].append(label)
+        return kind not in self.ignore
 
     def add_bus(self, label: str, bus: Bus, *, in_service: bool = True) -> None:
         if bus in self.demand_mva or bus in self.switched_off:
@@ -52,7 +90,19 @@ class Network:
                 self.faults.append(f"{label} names bus {bus}, which is not in the bus table. Mend one or the other.")
         return all(bus in self.demand_mva for bus in buses)
 
-    def add_slack(self, label: str, bus: Bus, voltage: float) -> None:
+    def add_generation(self, bus: Bus, power_mva: complex) -> None:
+        self.demand_mva[bus] -= power_mva
+        self.generation_mva[bus] += power_mva
+
+    def add_shunt(self, label: str, bus: Bus, power_mva: complex) -> None:
+        """An impedance to earth that draws `power_mva` at 1 p.u."""
+        if power_mva and self.keeps("voltage-dependence", label):
+            self.parts.append(Part(label, (bus,), np.array([[power_mva.conjugate() / self.base_mva]])))
+        else:
+            self.demand_mva[bus] += power_mva
+
+    def add_slack(self, label: str, bus: Bus, voltage: float, degrees: float = 0.0) -> None:
+        self.slack_degrees.setdefault(bus, degrees)
         held = self.slack_voltages.setdefault(bus, voltage)
         if held != voltage:
             self.faults.append(f"{label} holds bus {bus} at {voltage:g} p.u., and another at {held:g}. Keep one.")

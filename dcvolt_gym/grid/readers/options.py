@@ -2,14 +2,15 @@
 
 from numbers import Integral
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from dcvolt_gym.support.errors import suggest
 from dcvolt_gym.support.settings import Settings
 
 SLACK_VOLTAGES = (0.5, 1.5)  # p.u.; a figure outside is in kV or percent
+X_OVER_R = 10.0  # of a source impedance, by default
 
 Base = Annotated[float, Field(ge=1e-6, le=1e6, strict=True)]
 SlackVoltage = Annotated[float, Field(ge=SLACK_VOLTAGES[0], le=SLACK_VOLTAGES[1], strict=True)]
@@ -42,7 +43,15 @@ class FeederOptions(Settings):
     base_mva: Base | None = None
     slack_bus: int | str | None = None
     slack_voltage: SlackVoltage | None = None
+    short_circuit_mva: Base | None = None
+    x_over_r: Annotated[float, Field(ge=0, le=1e6, strict=True)] | None = None
     ignore: tuple[str, ...] = ()
+
+    @model_validator(mode="after")
+    def _ratio_needs_a_size(self) -> Self:
+        if self.x_over_r is not None and self.short_circuit_mva is None:
+            raise ValueError("x_over_r describes a source impedance. Give its size too, with short_circuit_mva.")
+        return self
 
     @field_validator("slack_bus", mode="before")
     @classmethod

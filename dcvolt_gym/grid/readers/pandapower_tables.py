@@ -16,6 +16,7 @@ from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR, re
 from dcvolt_gym.support.errors import InputError
 
 _SAVE_AGAIN = "Save the network again with pandapower.to_json."
+_CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
 
 
 @dataclass(frozen=True)
@@ -38,11 +39,19 @@ class Element:
 
     def number(self, name: str, default: float | None = None) -> float:
         value = self.fields[name] if self.has(name) else default
-        if isinstance(value, numbers.Real | np.bool_) and -LARGEST_NUMBER < value < LARGEST_NUMBER:  # type: ignore[operator]
-            return float(value)
+        if _is_usable(value):
+            return float(value)  # type: ignore[arg-type]
         found = "missing" if value is None else repr(value)[:40]
         self.faults.append(f"{self.label}: {name} is {found}. Give it a number.")
         return 1.0
+
+    def optional(self, name: str, default: float) -> float:
+        """For a field that a network solves without, such as a rating. One that holds no number is as if left out."""
+        value = self.fields.get(name)
+        return float(value) if _is_usable(value) else default  # type: ignore[arg-type]
+
+    def text(self, name: str) -> str:
+        return str(self.fields[name]) if self.has(name) else ""
 
     def positive(self, name: str, default: float | None = None) -> float:
         value = self.number(name, default)
@@ -65,7 +74,16 @@ class Element:
 class Tables:
     subject: str
     settings: Element  # the network's own fields, such as sn_mva
+    options: Element  # the arguments of runpp that it saves as user_pf_options
     elements: dict[str, list[Element]]
+    characteristics: dict[tuple[str, float, float], Element]  # by table, id and step
+
+    def characteristic(self, element: Element, table: str, step: str) -> Element | None:
+        """The row of `table` for the step at which a transformer or shunt stands. Having none is a fault."""
+        key = (table, element.number("id_characteristic_table"), element.number(step))
+        if key not in self.characteristics:
+            element.faults.append(f"{element.label}: {table} has no row for id {key[1]:g} at step {key[2]:g}. Add it.")
+        return self.characteristics.get(key)
 
     def in_service(self, table: str) -> list[Element]:
         return [element for element in self.elements.get(table, []) if element.is_on()]
@@ -87,6 +105,10 @@ def tables_of_json(path: Path, text: str) -> Tables:
 def tables_of_object(net: Mapping[str, Any]) -> Tables:
     frames = {name: value.to_dict("split") for name, value in net.items() if _is_input(name) and _is_frame(value)}
     return _tables("the pandapower network", net, frames)
+
+
+def _is_usable(value: object) -> bool:
+    return isinstance(value, numbers.Real | np.bool_) and bool(-LARGEST_NUMBER < value < LARGEST_NUMBER)  # type: ignore[operator]
 
 
 def _is_input(name: object) -> bool:
@@ -118,17 +140,24 @@ def _tables(subject: str, content: Mapping[str, Any], frames: Mapping[str, Any])
             raise InputError(f"{subject}: the table '{name}' is damaged. {_SAVE_AGAIN}")
     refuse_oversize(subject, len(frames["bus"]["data"]), len(frames["line"]["data"]) if "line" in frames else 0)
     faults: list[str] = []
-    elements = {}
+    elements, characteristics = {}, {}
     for name, frame in frames.items():
         columns = [str(column) for column in frame["columns"]]
-        if name == "bus" or {"in_service", "closed", "bus", "from_bus", "hv_bus"}.intersection(columns):
+        if name in _CHARACTERISTICS:
+            for at, cells in enumerate(frame["data"]):
+                row = Element(name, at, dict(zip(columns, cells, strict=True)), faults)
+                characteristics[name, row.optional("id_characteristic", -1), row.optional("step", 0)] = row
+        elif name == "bus" or {"in_service", "closed", "bus", "from_bus", "hv_bus"}.intersection(columns):
             rows = zip(frame["index"], frame["data"], strict=True)
             elements[name] = [
                 Element(name, _index(subject, name, index), dict(zip(columns, row, strict=True)), faults)
                 for index, row in rows
             ]
-    settings = {name: _plain_number(content.get(name)) for name in ("sn_mva", "name")}
-    return Tables(subject, Element("network", 0, settings, faults), elements)
+    settings = {name: _plain_number(content.get(name)) for name in ("sn_mva", "f_hz")}
+    saved = content.get("user_pf_options")
+    options = {str(name): _plain_number(value) for name, value in saved.items()} if isinstance(saved, dict) else {}
+    own = (Element("network", 0, settings, faults), Element("user_pf_options", 0, options, faults))
+    return Tables(subject, *own, elements, characteristics)
 
 
 def _is_split_layout(frame: Any) -> bool:

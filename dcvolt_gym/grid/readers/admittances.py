@@ -1,0 +1,52 @@
+"""The admittance matrices of balanced equipment, in p.u."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcvolt_gym.grid.readers.network import Line, Part
+from dcvolt_gym.support.arrays import Complexes
+
+
+def admittance_of(line: Line) -> Complexes:
+    """Without its phase shift. It must have an impedance."""
+    series, (first, second) = 1 / line.impedance, line.turns
+    across = -series / (first * second)
+    return np.array([[(series + line.shunts[0]) / first**2, across], [across, (series + line.shunts[1]) / second**2]])
+
+
+def open_ended(line: Line, live: int) -> Part:
+    """What is left of a line when only its start (0) or its end (1) is connected: a shunt."""
+    near, far = line.shunts[live], line.shunts[1 - live]
+    with np.errstate(all="ignore"):  # what is not finite is refused later, by name
+        admittance = (near + np.divide(far, 1 + far * line.impedance)) / line.turns[live] ** 2
+    return Part(line.name, ((line.start, line.end)[live],), np.array([[admittance]]), ratings=(line.ratings[live],))
+
+
+def star(legs: Sequence[Line], at_star_point: complex) -> Complexes:
+    """Between the ends of `legs`, whose starts meet at a point that has only this admittance to earth."""
+    matrices = np.array([admittance_of(leg) for leg in legs])
+    across, total = matrices[:, 0, 1], matrices[:, 0, 0].sum() + at_star_point
+    with np.errstate(all="ignore"):
+        return np.asarray(np.diag(matrices[:, 1, 1]) - np.outer(across, across) / total)
+
+
+def series_impedance(size: float, resistance: float) -> complex:
+    """From a transformer's short-circuit voltage and the resistive part of it."""
+    return complex(resistance, math.sqrt(max(size**2 - resistance**2, 0)))
+
+
+def no_load_admittance(size: float, conductance: float) -> complex:
+    """From a transformer's no-load current and its iron losses."""
+    return series_impedance(size, conductance).conjugate()
+
+
+def magnetised(line: Line, admittance: complex, near: complex | None = None) -> Line:
+    """The pi section that equals a T with `admittance` in its middle, and `near` (by default half) on its start."""
+    near = line.impedance / 2 if near is None else near
+    far = line.impedance - near
+    impedance = line.impedance + near * far * admittance
+    if not impedance:
+        return line._replace(shunts=(admittance / 2, admittance / 2))
+    return line._replace(impedance=impedance, shunts=(far * admittance / impedance, near * admittance / impedance))
