@@ -78,6 +78,40 @@ def net_tables():
     }
 
 
+# A second sample, with a loop, cables, a capacitor and a tapped 110/21 kV transformer on a 20 kV bus.
+MESHED_BUSES = """\
+bus,type,base_kv,vm_pu,p_mw,q_mvar,capacitor_mvar
+1,slack,110,1.02,0,0,0
+2,load,20,,1,0.3,0
+3,load,20,,4,1.5,1.2
+4,load,20,,3,1,0
+"""
+MESHED_LINES = """\
+from,to,length_km,r_ohm_per_km,x_ohm_per_km,c_nf_per_km,rating_a,sn_mva,vk_percent,vkr_percent,pfe_kw,i0_percent,\
+vn_hv_kv,vn_lv_kv,tap_pos,tap_step_percent
+1,2,,,,,,25,12,0.4,20,0.3,110,21,2,1.5
+2,3,4,0.2,0.12,280,300,,,,,,,,,
+3,4,2,0.2,0.12,280,300,,,,,,,,,
+2,4,7,0.2,0.12,280,300,,,,,,,,,
+"""
+
+
+def meshed_net():
+    cable = {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.12, "c_nf_per_km": 280.0, "max_i_ka": 0.3}
+    spans = [(2, 3, 4), (3, 4, 2), (2, 4, 7)]
+    transformer = {"hv_bus": 1, "lv_bus": 2, "sn_mva": 25, "vn_hv_kv": 110, "vn_lv_kv": 21, "shift_degree": 150}
+    transformer |= {"vk_percent": 12, "vkr_percent": 0.4, "pfe_kw": 20, "i0_percent": 0.3, "tap_changer_type": "Ratio"}
+    transformer |= {"tap_side": "hv", "tap_pos": 12, "tap_neutral": 10, "tap_min": 1, "tap_max": 19}
+    return {
+        "bus": {bus: {"vn_kv": 110 if bus == 1 else 20} for bus in (1, 2, 3, 4)},
+        "ext_grid": {0: {"bus": 1, "vm_pu": 1.02, "s_sc_max_mva": 100}},
+        "trafo": {0: transformer | {"tap_step_percent": 1.5}},
+        "line": {at: {"from_bus": a, "to_bus": b, "length_km": km, **cable} for at, (a, b, km) in enumerate(spans)},
+        "load": dict(enumerate([net_device(2, 1, 0.3), net_device(3, 4, 1.5), net_device(4, 3, 1)])),
+        "shunt": {0: net_device(3, 0, -0.6, step=2)},
+    }
+
+
 def split_layout(rows):
     columns = list(dict.fromkeys(name for row in rows.values() for name in row))
     return {"columns": columns, "index": list(rows), "data": [list(map(row.get, columns)) for row in rows.values()]}

@@ -10,6 +10,7 @@ FeederArguments = dict[str, Any]
 _OPTIONS: dict[str, Option] = {
     "lines": (Path, "--lines", "FILE", "The line table that goes with a bus table."),
     "base_kv": (float, "--base-kv", "KV", "The line-to-line voltage, for tables that give ohms."),
+    "frequency_hz": (float, "--frequency-hz", "HZ", "The frequency, for tables that give capacitance."),
     "base_mva": (float, "--base-mva", "MVA", "The power base of gains (10) and of per-unit columns."),
     "slack_bus": (str, "--slack-bus", "BUS", "The substation, in place of the file's own."),
     "slack_voltage": (float, "--slack-voltage", "PU", "The substation's voltage in p.u."),

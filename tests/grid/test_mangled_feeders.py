@@ -5,7 +5,19 @@ import re
 
 import numpy as np
 import pytest
-from feeder_samples import BUSES, CASE, LINES, net_device, net_json, net_tables, read, write
+from feeder_samples import (
+    BUSES,
+    CASE,
+    LINES,
+    MESHED_BUSES,
+    MESHED_LINES,
+    meshed_net,
+    net_device,
+    net_json,
+    net_tables,
+    read,
+    write,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -15,6 +27,8 @@ from dcvolt_gym.support.errors import InputError
 
 seeded = settings(max_examples=200, derandomize=True, deadline=None, database=None)
 SAMPLES = {"buses.csv": BUSES, "lines.csv": LINES, "small.m": CASE, "net.json": net_json(net_tables())}
+SAMPLES |= {"meshed_buses.csv": MESHED_BUSES, "meshed_lines.csv": MESHED_LINES}
+SAMPLES["small.m"] += "n = size(mpc.gen, 1); mpc.gencost = ones(n, 7); mpc.bus(:, VMAX) = ones(4, 1);"
 SCRAPS = [
     *"0147-.,;:'\"()[]{}%^*/=\n\t\0 é²٣",
     "",
@@ -76,7 +90,7 @@ def test_mangled_text(folder, name, rng, noise):
 @seeded
 @given(rng=st.randoms(use_true_random=True))
 def test_odd_values_in_pandapower_tables(folder, rng):
-    tables = net_tables() | {"shunt": {0: net_device(2, 0, 1, vn_kv=10, step=1)}}
+    tables = rng.choice([net_tables() | {"shunt": {0: net_device(2, 0, 1, vn_kv=10, step=1)}}, meshed_net()])
     for _ in range(rng.randint(1, 3)):
         row = rng.choice([row for rows in tables.values() for row in rows.values()])
         row[rng.choice(list(row))] = rng.choice(ODD_VALUES)

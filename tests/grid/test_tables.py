@@ -1,6 +1,9 @@
 import gzip
+import io
+import zipfile
 
 import pytest
+import xlsxwriter
 from feeder_samples import BUSES, LINES, assert_holds, read, refusal, write
 
 from dcvolt_gym.support import limits
@@ -74,7 +77,7 @@ def test_a_power_factor_gives_the_reactive_load(folder):
         (BUSES, LINES + "4,8,1,1,1", "lines.csv line 6 names bus 8"),
         (BUSES, LINES + "4,4,1,1,1", "joins bus 4 to itself"),
         (BUSES, LINES.replace("0.1,", "-0.1,"), "negative resistance"),
-        (BUSES, LINES.replace("in_service", "b_us"), "line charging"),
+        (BUSES, LINES.replace("in_service", "b"), "charging under 'b' needs a unit"),
         (LINES, BUSES, "no column like bus or p_kw"),
     ],
 )
@@ -116,3 +119,185 @@ def test_a_long_chain_listed_from_its_far_end_reads(folder):
 def test_too_many_buses_are_refused(folder, monkeypatch):
     monkeypatch.setattr(limits, "BUSES", 3)
     assert "4 buses, past the limit of 3" in refusal(folder())
+
+
+def loads_mva(feeder):
+    return {
+        bus: complex(p, q) * feeder.base_mva
+        for bus, p, q in zip(feeder.buses, feeder.p_load, feeder.q_load, strict=True)
+    }
+
+
+@pytest.mark.parametrize(
+    "buses",
+    [
+        "bus,s_kva,pf\n1,0,\n2,500,0.8",
+        "Buses,Load (MVA),PF (%)\n1,0,100\n2,0.5,80",
+        "NODES,kW,kVA\n1,0,0\n2,400,500",
+        "bus,kVA,kVAr\n1,0,0\n2,500,300",
+        "bus,Loads (kW),q_kvar,s_kva,pf,Va\n1,0,0,0,1,0\n2,400,300,501,0.8,-3.5",
+    ],
+)
+def test_any_two_of_p_q_s_and_the_power_factor_give_a_load(folder, buses):
+    feeder, notices = read(folder(buses, "from,to,r_ohm,x_ohm\n1,2,1,1"), base_kv=10)
+    assert loads_mva(feeder)[2] == pytest.approx(0.4 + 0.3j)
+    assert "not used" not in notices
+
+
+@pytest.mark.parametrize(
+    ("column", "closed", "opened"),
+    [
+        ("status", "NC", "NO"),
+        ("status", "N.C.", "N/O"),
+        ("Switch position", "normally closed", "Normally Open"),
+        ("open", "NC", "NO"),
+        ("open", "closed", "open"),
+        ("normally_open", "no", "yes"),
+    ],
+)
+def test_the_state_of_a_switch_in_any_words(folder, column, closed, opened):
+    lines = LINES.replace("in_service", column).replace(",1\n", f",{closed}\n").replace(",0\n", f",{opened}\n")
+    assert_holds(read(folder(lines=lines))[0])
+
+
+def test_a_load_table_may_leave_out_the_buses_with_no_load(folder):
+    feeder, notices = read(folder("bus,p_kw,q_kvar\n7,1200,-40\n4,200,100"), base_kv=10)
+    assert_holds(feeder, {2: (1, 0.01, 0.02, 0, 0)})
+    assert "named only by lines, and have no load: 1, 2" in notices
+    assert_holds(read(folder(BUSES.replace("2,load,10,100.5,60\n", "")))[0], {2: (1, 0.01, 0.02, 0, 0)})
+    assert "names bus 2" in refusal(folder(BUSES.replace("2,load,10,100.5,60\n", "").replace("200,100", "0,0")))
+
+
+ONE_TABLE = """\
+No,From,To,R (ohm),X (ohm),P (kW),Q (kVAr),Status
+1,1,2,0.1,0.2,100.5,60,NC
+2,2,7,0.4931,0.25,1200,-40,NC
+3,2,4,1,0.5,200,100,NC
+4,4,7,2,2,,,NO
+"""
+
+
+def test_one_table_gives_each_line_the_load_of_its_receiving_bus(tmp_path):
+    path = write(tmp_path / "feeder.csv", ONE_TABLE)
+    for source in (path, tmp_path):
+        feeder, notices = read(source, base_kv=10)
+        assert_holds(feeder)
+        assert "the load of the bus under 'To'" in notices
+    assert "lists bus 7 a second time" in refusal(write(path, ONE_TABLE.replace(",,,", ",1200,-40,")), base_kv=10)
+
+
+def test_one_table_may_name_the_bus_of_each_load(tmp_path):
+    table = "from,to,r_ohm,x_ohm,load bus,kw,kvar\n1,2,.1,.2,4,200,100\n7,2,.4931,.25,7,1200,-40\n2,4,1,.5,2,100.5,60"
+    assert_holds(read(write(tmp_path / "feeder.csv", table), base_kv=10, slack_bus=1)[0])
+
+
+BUS_MATRIX = "".join(
+    f"{bus},{3 if bus == 1 else 1},{p},{q},0,0,1,1,0,10,1,1.1,0.9\n"
+    for bus, p, q in [(1, 0, 0), (2, 0.1005, 0.06), (7, 1.2, -0.04), (4, 0.2, 0.1)]
+)
+BRANCH_MATRIX = "".join(
+    f"{line},0,5,0,0,0,0,{status},-360,360\n"
+    for line, status in [("1,2,.01,.02", 1), ("7,2,.04931,.025", 1), ("2,4,.1,.05", 1), ("4,7,.2,.2", 0)]
+)
+
+
+@pytest.mark.parametrize(
+    ("buses", "lines"),
+    [
+        ("", ""),
+        (
+            "%bus_i,type,Pd,Qd,Gs,Bs,area,Vm,Va,baseKV,zone,Vmax,Vmin\n",
+            "fbus,tbus,r,x,b,rateA,rateB,rateC,ratio,angle,status,angmin,angmax\n",
+        ),
+        (
+            "BUS_I,BUS_TYPE,PD,QD,GS,BS,BUS_AREA,VM,VA,BASE_KV,ZONE,VMAX,VMIN\n",
+            "F_BUS,T_BUS,BR_R,BR_X,BR_B,RATE_A,RATE_B,RATE_C,TAP,SHIFT,BR_STATUS,ANGMIN,ANGMAX\n",
+        ),
+    ],
+)
+def test_matpowers_columns_have_matpowers_units(folder, buses, lines):
+    source = folder(buses + BUS_MATRIX, lines + BRANCH_MATRIX)
+    feeder, notices = read(source, base_mva=10)
+    assert_holds(feeder)
+    assert feeder.ratings[1:].tolist() == [0.5] * 3
+    assert "pd (mw)" in notices.lower()
+    assert "--base-mva" in refusal(source)
+
+
+def test_the_faults_of_both_headers_come_in_one_message(folder):
+    message = refusal(folder(BUSES.replace("p_kw", "P"), LINES.replace("r_ohm", "R")))
+    assert "'P' names no unit" in message
+    assert "'R' names no unit" in message
+
+
+def with_column(table, name, cell):
+    return table.replace("\n", f",{cell}\n").replace(f",{cell}\n", f",{name}\n", 1)
+
+
+@pytest.mark.parametrize(
+    ("buses", "lines", "options", "told"),
+    [
+        (BUSES, with_column(LINES, "length_mi", 3), {}, "not used: 'length_mi'"),
+        (with_column(BUSES, "pf", 0.7), LINES, {}, "'pf' disagrees with 'p_kw' and 'q_kvar' at bus 2, 7, 4"),
+        (with_column(BUSES, "kVA", 2000), LINES, {}, "'kVA' disagrees"),
+        (BUSES.replace("4,load,10", "4,load,0.4"), LINES, {"base_kv": 10}, "'base_kv' of buses.csv has 0.4 kV"),
+        (BUSES.replace("4,load", "4,Wind farm"), LINES, {}, "'Wind farm' at bus 4"),
+        (BUSES, with_column(LINES, "rating", 400), {}, "not read: 'rating'"),
+        (BUSES, with_column(LINES, "rating_a", "ask"), {}, "the ratings of these lines are not used"),
+        (BUSES, with_column(LINES, "tap_pos", 2), {}, "Give tap_step_percent too"),
+        (BUSES, with_column(LINES, "vk_percent", 6), {}, "not used: 'vk_percent'"),
+    ],
+)
+def test_what_could_change_the_answer_and_is_not_used_is_named(folder, buses, lines, options, told):
+    feeder, notices = read(folder(buses, lines), **options)
+    assert_holds(feeder)
+    assert told in notices
+
+
+def test_unmarked_ties_and_tables_that_are_left_are_named(folder):
+    source = folder(lines=LINES.replace("2,2,0", "2,2,1"))
+    write(source / "generators.csv", "bus,p_kw\n4,100")
+    notices = read(source)[1]
+    assert "solved as closed: lines.csv line 5 (4-7)" in notices
+    assert "not read: generators.csv" in notices
+
+
+def workbook(**sheets):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file, {"strings_to_numbers": True}) as book:
+        for name, text in sheets.items():
+            sheet = book.add_worksheet(name)
+            sheet.write("A1", "Planning study")
+            for at, line in enumerate(text.splitlines()):
+                sheet.write_row(at + 2, 1, line.split(","))
+    return file.getvalue()
+
+
+def test_tables_in_workbooks(tmp_path):
+    feeder, notices = read(write(tmp_path / "all.xlsx", workbook(Notes="by hand", Sheet2=LINES, Sheet3=BUSES)))
+    assert_holds(feeder)
+    assert "not read: sheet 'Notes'" in notices
+    assert_holds(read(write(tmp_path / "one.xlsx", workbook(Feeder=ONE_TABLE)), base_kv=10)[0])
+    write(tmp_path / "lines.xlsx", workbook(Sheet1=LINES))
+    assert_holds(read(write(tmp_path / "buses.xlsx", workbook(Sheet1=BUSES)))[0])
+    assert_holds(read(write(tmp_path / "other.csv", BUSES), lines=tmp_path / "lines.xlsx")[0])
+
+
+@pytest.mark.parametrize(
+    ("sheets", "cause"),
+    [
+        ({"Buses": BUSES.replace("1200", "lots"), "Lines": LINES}, "sheet 'Buses' line 6: 'p_kw' is 'lots'"),
+        ({"Summer": BUSES, "Winter": BUSES, "Lines": LINES}, "sheet 'Summer', sheet 'Winter'"),
+        ({"Buses": BUSES, "Lines": LINES.replace("r_ohm", "other")}, "no column like r_ohm"),
+        ({"Buses": BUSES.replace("p_kw", "other"), "Lines": LINES}, "sheet 'Buses' has no column like p_kw"),
+        ({"bus": BUSES, "ext_grid": "bus"}, "to_json"),
+    ],
+)
+def test_a_doubtful_workbook_is_refused_with_the_cause(tmp_path, sheets, cause):
+    assert cause in refusal(write(tmp_path / "feeder.xlsx", workbook(**sheets)))
+
+
+def test_an_archive_is_no_workbook(tmp_path):
+    with zipfile.ZipFile(tmp_path / "feeder.zip", "w") as archive:
+        archive.writestr("buses.csv", BUSES)
+    assert "Unpack it" in refusal(tmp_path / "feeder.zip")

@@ -1,4 +1,4 @@
-"""Radial feeders from MATPOWER cases, pandapower networks and tables of buses and lines."""
+"""Feeders from MATPOWER cases, pandapower networks, OpenDSS scripts and tables of buses and lines."""
 
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.source import read_feeder

@@ -1,8 +1,11 @@
-"""The little of MATLAB that case files use: assignments, arithmetic, matrices and indexing. All else is refused."""
+"""The little of MATLAB that case files use: assignments, arithmetic, matrices and indexing. All else is refused.
+
+A statement that cannot be followed is passed over only where it cannot change what the caller reads.
+"""
 
 import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +34,10 @@ _BETWEEN_STATEMENTS = re.compile(r"[\s;,]*")
 _SIGN, _PRODUCT, _POWER = re.compile(r"[-+]"), re.compile(r"\.?[*/]"), re.compile(r"\.?\^")
 _NEW_ELEMENT = re.compile(r"[^\S\n]++[-+(]\S")  # between brackets, "a -b" is two elements and "a - b" one
 _WHOLE_AXIS = re.compile(r":(?=\s*[,)])")
+_HOUSEKEEPING = re.compile(r"(?:clc|close|format|warning|more)\b(?:[^\S\n]++[\w:]++)*+(?=[^\S\n]*+(?:[;,\n]|\Z))")
+_CLEAR = re.compile(r"clear(?:vars)?\b((?:[^\S\n]++\w++)*+)(?=[^\S\n]*+(?:[;,\n]|\Z))")
+_TOKEN = re.compile(rf"(?<![\w.)\]}}'])(?:{_STRING})++|[=~<>]=|[][(){{}};,=\n]")
+_NOTHING = re.compile(r"\s*+(?:\[\s*+\]|''|\"\")\s*+")
 
 _OPERATORS: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
@@ -50,9 +57,16 @@ class _NotUnderstoodError(Exception):
     pass
 
 
-def evaluate(text: str, subject: str, constants: Constants) -> dict[str, Floats]:
+class Interest(NamedTuple):
+    """What the caller will read."""
+
+    variables: re.Pattern[str] = re.compile(".*")
+    columns: Mapping[str, Collection[int]] = {}  # of a variable of which only some are read, counted from 1
+
+
+def evaluate(text: str, subject: str, constants: Constants, interest: Interest | None = None) -> dict[str, Floats]:
     """The numeric variables that `text` leaves behind, each a matrix, under names such as "mpc.bus"."""
-    script = _Script(_without_comments(text), constants)
+    script = _Script(_without_comments(text), constants, interest or Interest())
     try:
         with np.errstate(all="ignore"):
             script.run()
@@ -77,11 +91,28 @@ def _without_comments(text: str) -> str:
     return _NOT_CODE.sub(lambda found: found[1] or (_CONTINUED if found[2] else ""), "\n".join(lines))
 
 
+def _outline(code: str, start: int) -> tuple[int | None, int, int] | None:
+    """Of the assignment at `start`: where its index has a comma, where its = stands, and where it ends."""
+    depth, comma, equals = 0, None, None
+    for token in _TOKEN.finditer(code, start):
+        depth += (token[0] in ("(", "[", "{")) - (token[0] in (")", "]", "}"))
+        if equals is None and (token[0], depth) == (",", 1):
+            comma = token.start()
+        elif token[0] == "=" and not depth:
+            if equals is not None:
+                return None
+            equals = token.start()
+        elif token[0] in (";", ",", "\n") and not depth:
+            return None if equals is None else (comma, equals, token.start())
+    return None if equals is None or depth else (comma, equals, len(code))
+
+
 class _Script:
     """A recursive-descent parser that computes as it reads."""
 
-    def __init__(self, code: str, constants: Constants) -> None:
-        self.code, self.constants = code, constants
+    def __init__(self, code: str, constants: Constants, interest: Interest) -> None:
+        self.code, self.constants, self.interest = code, constants, interest
+        self.doubts: dict[str, tuple[int, _NotUnderstoodError]] = {}  # variables whose statements were not followed
         self.at = self.nesting = self.values = 0
         self.variables: dict[str, Floats] = {}
         self.axis_length: int | None = None  # what `end` means in the present index
@@ -91,11 +122,67 @@ class _Script:
         self._take(_HEADER)
         while self._take(_BETWEEN_STATEMENTS) and self._next() and not self._take(_FILE_END):
             self._spend(0)
-            self._statement()
-            if self._next() not in ("", "\n", ";", ","):
-                raise self._unexpected()
+            start = self.at
+            try:
+                self._statement()
+                if self._next() not in ("", "\n", ";", ","):
+                    raise self._unexpected()
+            except _NotUnderstoodError as reason:
+                stopped = self.at
+                if not self._pass_over(start, reason):
+                    self.at, first = next(iter(self.doubts.values()), (stopped, reason))
+                    raise first from None
+        if self.doubts:
+            self.at, first = next(iter(self.doubts.values()))
+            raise first
+
+    def _pass_over(self, start: int, reason: _NotUnderstoodError) -> bool:
+        """Skip an assignment whose target is not read, and forget that target, so that nothing can use it.
+
+        A plain variable, such as a count of generators, is in doubt until a field that is not read proves its purpose.
+        """
+        stopped, target, parts = self.at, _NAME.match(self.code, start), _outline(self.code, start)
+        if target is None or parts is None or self.values > MOST_VALUES:
+            return False
+        name, (comma, equals, end) = target[0], parts
+        if self.code[target.end() : equals].strip()[:1] not in ("", "(", "{"):
+            return False
+        if not self.interest.variables.fullmatch(name):
+            self.variables.pop(name, None)
+        elif _NOTHING.fullmatch(self.code, equals + 1, end) or not self._forget_columns(name, comma, equals):
+            return False
+        for used in _NAME.findall(self.code, target.end(), end):
+            self.doubts.pop(used, None)
+        if "." not in name and name not in self.variables:
+            self.doubts.setdefault(name, (stopped, reason))
+        self.at, self.nesting, self.axis_length = end, 0, None
+        return True
+
+    def _forget_columns(self, name: str, comma: int | None, equals: int) -> bool:
+        """Where the index between `comma` and `equals` picks only columns that are not read."""
+        if comma is None or name not in self.variables or name not in self.interest.columns:
+            return False
+        self.at, self.nesting, self.axis_length = comma + 1, 0, self.variables[name].shape[1]
+        try:
+            columns = set(self._range().ravel().tolist())
+        except _NotUnderstoodError:
+            return False
+        if self.code[self.at : equals].strip() != ")" or columns.intersection(self.interest.columns[name]):
+            return False
+        matrix = self.variables[name]
+        self._spend(matrix.size)
+        matrix[:, np.isin(np.arange(1, matrix.shape[1] + 1), list(columns))] = np.nan
+        return True
 
     def _statement(self) -> None:
+        if self._take(_HOUSEKEEPING):
+            return
+        if cleared := self._take(_CLEAR):
+            names = set(cleared[1].split()) - {"all", "variables"}
+            self._spend(VALUES_PER_STEP * len(self.variables))
+            kept = [name for name in self.variables if names and name.partition(".")[0] not in names]
+            self.variables = {name: self.variables[name] for name in kept}
+            return
         if listed := self._take(_NAME_LIST):
             if listed[2] not in self.constants:
                 raise _NotUnderstoodError(f"'{listed[2]}' is not known")

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcvolt_gym.grid.network import TapChanger
 from dcvolt_gym.grid.readers.mat_file import matrices_in
-from dcvolt_gym.grid.readers.matlab import evaluate
+from dcvolt_gym.grid.readers.matlab import Interest, evaluate
 from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Listing, refuse_oversize
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, raise_faults
@@ -50,7 +50,14 @@ Rows = list[list[float]]
 
 def read_matpower(path: Path, text: str, ignore: tuple[str, ...]) -> Listing:
     prefix = f"{found[1] if (found := _RESULT_NAME.search(text)) else 'mpc'}."
-    return _read_case(path, evaluate(text, str(path), _CONSTANTS), prefix, ignore)
+    struct = re.escape(prefix[:-1])
+    read = re.compile(rf"{struct}|(?:{struct}\.)?(?:baseMVA|{'|'.join(_COLUMNS_READ)}|{_OTHER_EQUIPMENT.pattern})")
+    columns = {
+        start + table: [_COLUMNS[name] for name in (*names, *_COLUMNS_IF_GIVEN[table])]
+        for table, names in _COLUMNS_READ.items()
+        for start in (prefix, "")
+    }
+    return _read_case(path, evaluate(text, str(path), _CONSTANTS, Interest(read, columns)), prefix, ignore)
 
 
 def read_mat_case(path: Path, content: bytes, ignore: tuple[str, ...]) -> Listing:

@@ -40,6 +40,7 @@ class FeederOptions(Settings):
 
     lines: Path | None = None
     base_kv: Base | None = None
+    frequency_hz: Base | None = None
     base_mva: Base | None = None
     slack_bus: int | str | None = None
     slack_voltage: SlackVoltage | None = None

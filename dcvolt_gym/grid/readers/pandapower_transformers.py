@@ -9,7 +9,6 @@ from dcvolt_gym.grid.readers.admittances import magnetised, no_load_admittance, 
 from dcvolt_gym.grid.readers.network import SMALLEST_DIVISOR, Line, Listing, Part
 from dcvolt_gym.grid.readers.pandapower_tables import Element, Tables
 
-_SIDES = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 _TAP_TABLE = "trafo_characteristic_table"
 _LEAST_LEG = 1e-9  # p.u. on a transformer's rating; a star's leg may come out as exactly nothing
 
@@ -41,7 +40,7 @@ def two_winding(
     impedance = _short_circuit(taps.impedances, label, "") * (rated["lv"] ** 2 * listing.base_mva / rating_mva)
     current = rating_mva * transformer.optional("df", 1) / listing.base_mva
     first, second = (current / ratio if current > 0 else math.inf for ratio in rated.values())
-    shift = transformer.number("shift_degree", default=0) + _degrees(taps.turns["hv"] / taps.turns["lv"])
+    shift = _vector_group(tables, transformer, "shift_degree") + _degrees(taps.turns["hv"] / taps.turns["lv"])
     line = Line(
         label,
         transformer.label,
@@ -49,7 +48,7 @@ def two_winding(
         low,
         impedance,
         turns=(abs(taps.turns["hv"]) * rated["hv"] / rated["lv"], abs(taps.turns["lv"])) if taps.applied else (1, 1),
-        shift_degrees=shift if tables.options.optional("calculate_voltage_angles", 1) else 0,
+        shift_degrees=shift,
         ratings=(first, second),
         tap_changer=_tap_changer(transformer, taps, ["hv", "lv"]),
     )
@@ -64,7 +63,7 @@ def three_winding(
     listing: Listing, tables: Tables, transformer: Element, bus_kv: dict[int, float], live: list[bool]
 ) -> list[Part]:
     """A star of three legs, as one part between the windings that are connected. Empty if it draws nothing."""
-    buses = {side: transformer.whole(f"{side}_bus") for side in _SIDES["trafo3w"]}
+    buses = {side: transformer.whole(f"{side}_bus") for side in ("hv", "mv", "lv")}
     label = f"{transformer.label} ({'-'.join(map(str, buses.values()))})"
     rated = {side: transformer.positive(f"vn_{side}_kv") / bus_kv[bus] for side, bus in buses.items()}
     ratings = {side: transformer.positive(f"sn_{side}_mva") / listing.base_mva for side in buses}
@@ -86,15 +85,16 @@ def three_winding(
             leg = _with_no_load(tables, leg, no_load, None)
         if side in connected:
             legs.append(leg)
-        elif bus in listing.demand_mva:
+        elif bus in listing.demand_mva and not tables.options.optional("neglect_open_switch_branches", 0):
             at_star_point += open_ended(leg, 0).admittance.item()
-    angles = tables.options.optional("calculate_voltage_angles", 1)
-    lags = (transformer.number(f"shift_{side}_degree", 0) - _degrees(taps.turns[side]) for side in connected)
+    lags = (
+        _vector_group(tables, transformer, f"shift_{side}_degree") - _degrees(taps.turns[side]) for side in connected
+    )
     part = Part(
         transformer.label,
         tuple(buses[side] for side in connected),
         star(legs, at_star_point),
-        tuple(lag if angles else 0.0 for lag in lags),
+        tuple(lags),
         tuple(ratings[side] / rated[side] for side in connected),
         _tap_changer(transformer, taps, connected) if len(connected) > 1 else None,
     )
@@ -133,6 +133,10 @@ def _with_no_load(tables: Tables, line: Line, admittance: complex, near: complex
     if tables.options.text("trafo_model") == "pi":
         return line._replace(shunts=(admittance / 2, admittance / 2))
     return magnetised(line, admittance, near)
+
+
+def _vector_group(tables: Tables, transformer: Element, name: str) -> float:
+    return transformer.number(name, default=0) if tables.options.optional("calculate_voltage_angles", 1) else 0.0
 
 
 def _degrees(turns: complex) -> float:

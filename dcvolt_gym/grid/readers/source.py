@@ -9,6 +9,7 @@ from typing import Any
 from dcvolt_gym.grid import case33bw
 from dcvolt_gym.grid.feeder import Bus, Feeder, Grid
 from dcvolt_gym.grid.readers.assembly import assemble
+from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
 from dcvolt_gym.grid.readers.csv_files import find_bus_table
 from dcvolt_gym.grid.readers.csv_tables import read_tables
 from dcvolt_gym.grid.readers.matpower import read_mat_case, read_matpower
@@ -19,15 +20,10 @@ from dcvolt_gym.grid.readers.pandapower import read_pandapower
 from dcvolt_gym.grid.readers.pandapower_tables import tables_of_json, tables_of_object
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
-from dcvolt_gym.support.reading import read_bytes, to_utf8
+from dcvolt_gym.support.reading import read_bytes
 from dcvolt_gym.support.settings import validate
 
 _MATLAB_CODE = re.compile(r"^[ \t]*+(?:function[ \t\[]|mpc\.\w++[ \t]*+=)", re.MULTILINE)
-_BINARY_FORMATS = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook or an archive. Save the bus and line tables as CSV files.",
-    (b"MATLAB 7",): "a MAT-file of version 7.3. Save it again with save(..., '-v7'), or with MATPOWER's savecase.",
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "a pickle, which could run code. Use pandapower.to_json.",
-}
 
 
 def read_feeder(
@@ -38,6 +34,7 @@ def read_feeder(
     base_mva: float | None = None,
     slack_bus: Bus | None = None,
     slack_voltage: float | None = None,
+    frequency_hz: float | None = None,
     short_circuit_mva: float | None = None,
     x_over_r: float | None = None,
     ignore: Sequence[str] = (),
@@ -52,6 +49,7 @@ def read_feeder(
         base_mva: the power base of the result, and of a table's per-unit columns. By default the source's own, or 10.
         slack_bus: the substation, in place of the source's own.
         slack_voltage: its voltage in p.u., in place of the source's own.
+        frequency_hz: for tables that give capacitance. By default 50, or 60 where it is per mile or kft.
         short_circuit_mva: puts each substation behind an impedance with this three-phase fault level.
         x_over_r: that impedance's reactance over its resistance. By default, 10.
         ignore: the approximations to make, from `options.APPROXIMATIONS`. Each one made gives a notice.
@@ -65,7 +63,7 @@ def read_feeder(
         33
     """
     keywords = {"lines": lines, "base_kv": base_kv, "base_mva": base_mva, "ignore": ignore}
-    keywords |= {"slack_bus": slack_bus, "slack_voltage": slack_voltage}
+    keywords |= {"slack_bus": slack_bus, "slack_voltage": slack_voltage, "frequency_hz": frequency_hz}
     keywords |= {"short_circuit_mva": short_circuit_mva, "x_over_r": x_over_r}
     options = validate(FeederOptions, keywords, "feeder options")
     found = _read(source, options)
@@ -88,30 +86,25 @@ def _read(source: object, options: FeederOptions) -> Listing | Grid:
         path = find_bus_table(Path(source)) if os.path.isdir(source) else Path(source)  # noqa: PTH112 (never raises)
         content = read_bytes(path, limits.FEEDER_BYTES)
         suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+        if content.startswith(ARCHIVE):
+            return read_tables(path, content, options)
         if content.startswith(b"MATLAB 5.0 MAT-file"):
             listing = read_mat_case(path, content, options.ignore)
-        elif is_opendss(path, text := _as_text(path, content)):
-            if options.short_circuit_mva:
-                raise InputError(f"{path} has a source impedance of its own. Set MVAsc3 there, not short_circuit_mva.")
+        elif is_opendss(path, text := as_text(path, content)):
+            if needless := [name for name in ("short_circuit_mva", "frequency_hz") if getattr(options, name)]:
+                raise InputError(f"{path}: an OpenDSS circuit has its own {' and '.join(needless)}. Set it there.")
             return read_opendss(path, text, options)
         elif suffix == ".json" or text.lstrip().startswith("{"):
             listing = read_pandapower(tables_of_json(path, text), path.name.split(".")[0], options.ignore)
         elif suffix == ".m" or _MATLAB_CODE.search(text):
             listing = read_matpower(path, text, options.ignore)
         else:
-            return read_tables(path, text, options)
-    if needless := [name for name in ("lines", "base_kv") if getattr(options, name)]:
+            return read_tables(path, content, options)
+    if needless := [name for name in ("lines", "base_kv", "frequency_hz") if getattr(options, name)]:
         listing.faults.append(
             f"only a bus table takes {' and '.join(needless)}; this source has its own. Leave it out."
         )
     return listing
-
-
-def _as_text(path: Path, content: bytes) -> str:
-    for signatures, description in _BINARY_FORMATS.items():
-        if content.startswith(signatures):
-            raise InputError(f"{path} is {description}")
-    return to_utf8(content).decode(errors="replace")
 
 
 def _as_listing(feeder: Feeder) -> Listing:
