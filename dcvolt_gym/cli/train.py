@@ -48,5 +48,6 @@ def train(
         else:
             with training.watching(runs, show):
                 outcomes = [said for _, said in map_unordered(training.train, runs, jobs=jobs, scheduler=scheduler)]
+    training.set_aside_other_agents(runs)
     print("\n".join(sorted(outcomes)))
     tell(f"Rank it with: dcvolt bench --policy {shlex.quote(str(out))}")

@@ -8,6 +8,7 @@ from dcvolt_gym.control.policy import running_context
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.draws import Draws, key_for
+from dcvolt_gym.support.errors import notify
 
 EPISODES = 4
 DIGITS = 7  # few enough to hold on any machine
@@ -25,6 +26,19 @@ def fingerprint(plant: Plant) -> str:
         if site.trace is not None:
             digest.update(site.trace.power.astype("<f4").tobytes())
     return digest.hexdigest()[:16]
+
+
+def warn_if_one_episode(plant: Plant) -> None:
+    """Say so if nothing is drawn at random, which shows as equal observations in a train and a test episode."""
+    train, test = (Simulator(plant, 1, split) for split in ("train", "test"))
+    same, idle = np.array_equal(train.start_all(0), test.start_all(0)), np.zeros((1, plant.agents))
+    while same and not train.over[0]:
+        same = np.array_equal(train.step(idle)[0], test.step(idle)[0])
+    if same and np.array_equal(train.loads, test.loads):  # an early collapse shows little
+        notify(
+            f"{plant.scenario.name} draws nothing at random, so train, validation and test are the same episode, and "
+            "what is trained or tuned on it is not tested apart. A site with random_start = true varies it."
+        )
 
 
 def _sums(simulator: Simulator) -> tuple[float, float, float]:

@@ -19,7 +19,7 @@ from dcvolt_gym.support.settings import Settings, validate
 from dcvolt_gym.support.writing import write_atomically
 
 FORMAT_VERSION = 1
-DESCRIPTION, WEIGHTS = "policy.json", "weights.npz"
+DESCRIPTION, WEIGHTS, RECORD = "policy.json", "weights.npz", "run.json"
 
 
 class Description(Settings):

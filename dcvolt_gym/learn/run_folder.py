@@ -2,8 +2,11 @@
 
 import csv
 import io
+import itertools
 import json
 import platform
+import shutil
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +15,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, Learned
+from dcvolt_gym.control.learned import DESCRIPTION, RECORD, WEIGHTS, Learned
 from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.array_files import read_arrays, write_arrays
@@ -21,7 +24,8 @@ from dcvolt_gym.support.reading import read_text
 from dcvolt_gym.support.writing import UNFINISHED_SUFFIX, write_atomically
 
 FORMAT_VERSION = 1
-CHECKPOINT, RECORD, RECIPE, CURVE, PICTURE = "checkpoint.npz", "run.json", "recipe.toml", "curve.csv", "curve.png"
+SET_ASIDE = "earlier"
+CHECKPOINT, RECIPE, CURVE, PICTURE = "checkpoint.npz", "recipe.toml", "curve.csv", "curve.png"
 PACKAGES = ("dcvolt-gym", "numpy", "numba", "torch", "stable-baselines3", "sb3-contrib")
 
 
@@ -37,13 +41,49 @@ class Progress:
         return min(self.curve[1:] or self.curve, key=lambda row: row[2])
 
 
+def differences(found: dict[str, Any], identity: dict[str, Any]) -> list[str]:
+    """The parts of `identity` in which a stored run differs."""
+    return [key for key in identity if found.get(key) != identity[key]]
+
+
 class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def clear(self) -> None:
-        for name in (DESCRIPTION, RECORD, CHECKPOINT, WEIGHTS, RECIPE, CURVE, PICTURE):
-            (self.path / name).unlink(missing_ok=True)
+    @property
+    def draft(self) -> "RunFolder":
+        """Where a run that is to replace this one is trained."""
+        return RunFolder(self.path.with_name(f".{self.path.name}.new"))
+
+    def identity(self) -> dict[str, Any]:
+        """That of the run here, finished or not. Empty if there is none that can be read."""
+        with suppress(ValueError, LookupError, TypeError):
+            if (self.path / DESCRIPTION).exists():
+                return dict(json.loads(read_text(self.path / RECORD, limits.SETTINGS_BYTES)))
+            return dict(json.loads(read_arrays(self.path / CHECKPOINT)["progress"].tobytes())["identity"])
+        return {}
+
+    def holds_a_run(self) -> bool:
+        return any((self.path / name).exists() for name in (DESCRIPTION, WEIGHTS, CHECKPOINT))
+
+    def take_from(self, draft: "RunFolder") -> None:
+        """Put a finished draft in this run's place. Files that training did not write stay."""
+        old = self.path.with_name(f".{self.path.name}.old")
+        if self.path.exists():
+            shutil.rmtree(old, ignore_errors=True)
+            self.path.rename(old)
+        draft.path.rename(self.path)
+        for path in list(old.glob("*")):
+            if path.name not in (DESCRIPTION, RECORD, CHECKPOINT, WEIGHTS, RECIPE, CURVE, PICTURE):
+                path.rename(self.path / path.name)
+        shutil.rmtree(old, ignore_errors=True)
+
+    def set_aside(self) -> Path:
+        """Move the run to where it no longer counts as a seed of its agent."""
+        places = (self.path.parent / SET_ASIDE / str(number) / self.path.name for number in itertools.count(1))
+        place = next(place for place in places if not place.exists())
+        place.parent.mkdir(parents=True, exist_ok=True)
+        return self.path.rename(place)
 
     def steps_done(self) -> int:
         try:
@@ -54,11 +94,7 @@ class RunFolder:
     def is_finished(self, identity: dict[str, Any]) -> bool:
         if not (self.path / DESCRIPTION).exists():
             return False
-        try:
-            record = dict(json.loads(read_text(self.path / RECORD, limits.SETTINGS_BYTES)))
-        except (ValueError, TypeError):
-            record = {}
-        self._require_same(record, identity)
+        self._require_same(self.identity(), identity)
         return True
 
     def load_checkpoint(self, identity: dict[str, Any]) -> tuple[Progress, dict[str, Any]]:
@@ -103,7 +139,7 @@ class RunFolder:
         (self.path / CHECKPOINT).unlink()
 
     def _require_same(self, found: dict[str, Any], identity: dict[str, Any]) -> None:
-        if differing := [key for key in identity if found.get(key) != identity[key]]:
+        if differing := differences(found, identity):
             raise InputError(
                 f"{self.path} holds a run that differs in {' and '.join(differing)}. "
                 "Choose another --out, or pass --overwrite to replace it."

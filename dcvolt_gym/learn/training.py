@@ -1,6 +1,7 @@
 """One training run: learn on `train`, choose on `validation`, checkpoint after each round."""
 
 import json
+import shutil
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,20 +14,22 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
-from dcvolt_gym.control.fingerprint import fingerprint
+from dcvolt_gym.control.fingerprint import fingerprint, warn_if_one_episode
 from dcvolt_gym.control.learned import Description, Learned
 from dcvolt_gym.control.lookup import build_policy
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn.bptt import BpttTrainer
 from dcvolt_gym.learn.recipe import Recipe, load_recipe
-from dcvolt_gym.learn.run_folder import Progress, RunFolder
+from dcvolt_gym.learn.run_folder import Progress, RunFolder, differences
 from dcvolt_gym.learn.sb3 import Sb3Trainer
 from dcvolt_gym.learn.trainer import Trainer
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import load_scenario
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.draws import key_for
+from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.locking import locked
 from dcvolt_gym.support.reading import read_text
 
 NEGLIGIBLE_COST = 1e-6  # keeps the ratio finite on a task that tuned-droop solves
@@ -41,6 +44,8 @@ class Run:
     seed: int
     folder: Path
     command: str
+    agent: dict[str, Any]  # task fingerprints and recipe: what all seeds of one agent share
+    overwrite: bool
 
 
 def plan_runs(
@@ -58,13 +63,33 @@ def plan_runs(
     beside = [path.parent / task if task.endswith(".toml") and not tasks else task for task in recipe.tasks]
     plants = [Plant(load_scenario(task)) for task in beside]
     references = [build_policy("tuned-droop", plant) for plant in plants]
+    for plant in plants:
+        warn_if_one_episode(plant)
+    fingerprints = {plant.scenario.name: fingerprint(plant) for plant in plants}
+    agent = {"tasks": fingerprints, "recipe": json.loads(recipe.model_dump_json(exclude={"tasks"}))}
+    folders = {seed: out.absolute() / f"seed{seed}" for seed in seeds}
     runs = [
-        Run(recipe, text, plants, references, seed, out.absolute() / f"seed{seed}", f"{command} --seed {seed}")
-        for seed in seeds
+        Run(recipe, text, plants, references, seed, folder, f"{command} --seed {seed}", agent, overwrite)
+        for seed, folder in folders.items()
     ]
-    for run in runs if overwrite else ():
-        RunFolder(run.folder).clear()
+    if not overwrite and (other := next(iter(_other_agents_seeds(runs)), None)):
+        raise InputError(
+            f"{other.path} holds a run that differs in {' and '.join(differences(other.identity(), agent))}, and "
+            "a folder's seeds count as one agent. Choose another --out, or pass --overwrite to set it aside."
+        )
     return runs
+
+
+def set_aside_other_agents(runs: Sequence[Run]) -> None:
+    """Once `runs` have finished, move away the seeds beside them that another recipe left."""
+    for other in _other_agents_seeds(runs) if runs[0].overwrite else []:
+        notify(f"{other.path} was trained with another recipe or on other tasks. It moved to {other.set_aside()}.")
+
+
+def _other_agents_seeds(runs: Sequence[Run]) -> list[RunFolder]:
+    others = set(runs[0].folder.parent.glob("seed*")) - {run.folder for run in runs}
+    folders = map(RunFolder, sorted(others))
+    return [folder for folder in folders if (found := folder.identity()) and differences(found, runs[0].agent)]
 
 
 @contextmanager
@@ -76,7 +101,7 @@ def watching(runs: Sequence[Run], report: Callable[[int, int], None]) -> Iterato
         last_look = False
         while not last_look:
             last_look = finished.wait(1.0)
-            done = sum(min(RunFolder(run.folder).steps_done(), run.recipe.steps) for run in runs)
+            done = sum(min(_steps_done(run), run.recipe.steps) for run in runs)
             report(done, sum(run.recipe.steps for run in runs))
 
     watcher = threading.Thread(target=watch, daemon=True)
@@ -90,9 +115,24 @@ def watching(runs: Sequence[Run], report: Callable[[int, int], None]) -> Iterato
 
 def train(run: Run, report: Callable[[int, int], None] | None = None) -> str:
     """Train, or go on from the folder's checkpoint. Returns a sentence on how it went."""
-    folder, recipe = RunFolder(run.folder), run.recipe
-    tasks = {plant.scenario.name: fingerprint(plant) for plant in run.plants}
-    identity = {"seed": run.seed, "tasks": tasks, "recipe": json.loads(recipe.model_dump_json(exclude={"tasks"}))}
+    folder, identity = RunFolder(run.folder), {"seed": run.seed, **run.agent}
+    with locked(run.folder.with_name(f".{run.folder.name}.lock"), run.folder):
+        if not (run.overwrite and (folder.holds_a_run() or folder.draft.path.exists())):
+            return _train_in(folder, run, identity, report)
+        # A replacement is trained beside the old run, so that nothing is deleted before it has finished.
+        if differences(folder.draft.identity(), identity):
+            shutil.rmtree(folder.draft.path, ignore_errors=True)
+        said = _train_in(folder.draft, run, identity, report)
+        folder.take_from(folder.draft)
+        return said
+
+
+def _steps_done(run: Run) -> int:
+    folder = RunFolder(run.folder)
+    return folder.draft.steps_done() if run.overwrite and folder.draft.path.exists() else folder.steps_done()
+
+
+def _train_in(folder: RunFolder, run: Run, identity: dict[str, Any], report: Callable[[int, int], None] | None) -> str:
     if folder.is_finished(identity):
         return f"{run.folder} is already trained."
     progress, saved = folder.load_checkpoint(identity)

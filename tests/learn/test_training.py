@@ -2,10 +2,12 @@ import csv
 import json
 import re
 import shutil
+import sys
 
 import numpy as np
 import pytest
 import torch
+from bench_samples import contents
 from helpers import dcvolt
 
 from dcvolt_gym import InputError, load_scenario, make_policy
@@ -118,6 +120,37 @@ def test_an_interrupted_run_resumes_and_a_different_one_is_refused(agent, small,
     assert np.array_equal(curve(folder)[:3], before) and curve(folder)[-1, 0] >= 3000
     assert "already trained" in dcvolt(*command, 3000).out
     assert dcvolt(*command, 100).status == 2 and dcvolt(*command, 100, "--overwrite").status == 0
+
+
+def test_overwrite_deletes_nothing_until_the_replacement_exists(small, tmp_path, monkeypatch):
+    out, typo = tmp_path / "run", tmp_path / "typo.toml"
+    rest = ("--task", small, "--out", out, "--steps", 300)
+    assert dcvolt("train", "bptt", *rest).status == 0
+    (out / "seed0/notes.txt").write_text("mine")
+    before = contents(out / "seed0")
+    typo.write_text(recipe_path("bptt").read_text().replace("window", "windw"))
+    assert "windw" in dcvolt("train", typo, *rest, "--overwrite").err
+    assert contents(out / "seed0") == before
+
+    with monkeypatch.context() as patch:
+        patch.setattr(training.RunFolder, "finish", lambda *_: sys.exit(9))
+        assert dcvolt("train", "bptt", *rest[:-1], 1000, "--overwrite").status == 9
+    assert (contents(out / "seed0"), trained_runs(str(out))) == (before, [out / "seed0"])
+    assert "Resumed" in dcvolt("train", "bptt", *rest[:-1], 1000, "--overwrite").out
+    after = contents(out / "seed0")
+    assert after.keys() == before.keys() and after["run.json"] != before["run.json"] and after["notes.txt"] == b"mine"
+
+
+def test_seeds_of_two_recipes_never_count_as_one_agent(small, tmp_path):
+    out = tmp_path / "run"
+    command = ("train", "bptt", "--task", small, "--out", out, "--jobs", 1, "--steps")
+    assert dcvolt(*command, 300, "--seed", 0, "--seed", 1).status == 0
+    old = contents(out / "seed1")
+    assert "differs in recipe" in dcvolt(*command, 400, "--seed", 2).err
+    assert "earlier" in dcvolt(*command, 400, "--overwrite").err
+    assert (trained_runs(str(out)), contents(out / "earlier/1/seed1")) == ([out / "seed0"], old)
+    (out / "earlier/1/seed1").rename(out / "seed1")
+    assert "different recipes" in dcvolt("run", small, "--policy", out).err
 
 
 def test_seeds_in_separate_processes_match_those_trained_here(small, tmp_path):
