@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -77,8 +77,15 @@ def validate(model: type[Model], table: Mapping[str, Any], subject: str, folder:
     try:
         return model.model_validate(table, context={"folder": folder} if folder else None)
     except ValidationError as error:
-        raise_faults(subject, list(dict.fromkeys(_describe(model, fault) for fault in error.errors())))
+        faults = [fault for fault in error.errors() if not _is_echo(fault, error.errors())]
+        raise_faults(subject, list(dict.fromkeys(_describe(model, fault) for fault in faults)))
         raise
+
+
+def _is_echo(fault: Mapping[str, Any], faults: Iterable[Mapping[str, Any]]) -> bool:
+    """Pydantic drops a list's faulty items, and then finds the list too short."""
+    place = fault["loc"]
+    return fault["type"] == "too_short" and any(other["loc"][: len(place)] == place != other["loc"] for other in faults)
 
 
 def _toml_mend(text: str) -> str:
