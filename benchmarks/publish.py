@@ -38,7 +38,7 @@ def tables() -> Iterator[tuple[Path, str, str]]:
     def cost(policy: str, task: str) -> float:
         return float(figures[policy][task]["cost"]["mean"])
 
-    yield ROOT / "README.md", "ranking", as_markdown(ranking_table(board, narrow=True))
+    yield ROOT / "README.md", "ranking", as_markdown(ranking_table(board, "challenge", lead=False))
 
     policies = ("none", "droop", "switching", "tuned-droop", "ideal-switching", "bptt", "ppo")
     rows = [[short_name(task), *(f"{cost(policy, task) * 1e4:.2f}" for policy in policies)] for task in paper]

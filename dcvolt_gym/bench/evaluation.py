@@ -5,12 +5,18 @@ from pathlib import Path
 from typing import Any
 
 from dcvolt_gym.bench.play.entrants import default_policies, line_up
-from dcvolt_gym.bench.play.runner import Episodes, Workers, run_benchmark
+from dcvolt_gym.bench.play.runner import Episodes, run_benchmark
 from dcvolt_gym.bench.play.selection import BenchTask, select_tasks
-from dcvolt_gym.bench.report.leaderboard import check_place, write_leaderboard
+from dcvolt_gym.bench.play.time_limit import TimeLimit
+from dcvolt_gym.bench.play.workers import Workers
+from dcvolt_gym.bench.report.leaderboard import check_place, locked_folder, write_leaderboard
 from dcvolt_gym.bench.report.standings import Board, standings
 from dcvolt_gym.bench.results.resume import neighbours
+from dcvolt_gym.control.fingerprint import warn_if_one_episode
+from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import Task
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.writing import UNFINISHED_SUFFIX
 
 
@@ -27,18 +33,37 @@ def evaluate(
     overwrite: bool = False,
     jobs: int | None = None,
     scheduler: str | None = None,
+    time_limit: float = limits.POLICY_CALL_S,
 ) -> Board:
-    """Do what `dcvolt bench` does, and return what its `--json` prints. Without `out` nothing is written.
+    """Play policies on the same episodes and rank them, as `dcvolt bench` does.
 
-    `policies` is a name, a class or an instance, a list of them, or `{name: policy}`; by default every shipped one.
-    The work stays in this process unless `jobs` or `scheduler` is given.
+    Args:
+        policies: A name, a class or an instance, a list of them, or `{name: policy}`. In that form a list of policies
+            is one entry's training seeds. By default, every shipped policy.
+        suites, tasks: What to play. With neither, the default suites.
+        traces: A folder of recordings, for the recorded suite.
+        episodes, split, seed: Which episodes of each task.
+        out: A folder for result files and the page. Without it nothing is written.
+        overwrite: Play again what `out` holds, and replace it.
+        jobs, scheduler: Local processes, or a Dask scheduler's address. With neither the work stays in this process.
+        time_limit: Seconds that one call into a policy of your own may take, or 0 for no limit.
+
+    Returns:
+        What `dcvolt bench --json` prints.
+
+    >>> board = evaluate("switching", tasks="Overswing", episodes=4)
+    >>> costs = {entry["policy"]: entry["tasks"]["Overswing-v0"]["cost"]["mean"] for entry in board["entries"]}
     """
-    named = list(policies.items()) if isinstance(policies, Mapping) else [(None, each) for each in _listed(policies)]
+    named: list[tuple[str | None, Any]] = [(None, each) for each in _listed(policies)]
+    if isinstance(policies, Mapping):
+        if empty := [name for name, seeds in policies.items() if not _listed(seeds)]:
+            raise InputError(f"'{empty[0]}' has no policy. Give it one, or a list with one for each training seed.")
+        named = [(name, each) for name, seeds in policies.items() for each in _listed(seeds)]
     return benchmark(
         named,
         select_tasks(_listed(suites), _listed(tasks), None if traces is None else Path(traces)),
         Episodes(split, int(seed), int(episodes)),
-        Workers(1 if jobs is None and not scheduler else jobs, scheduler),
+        Workers(1 if jobs is None and not scheduler else jobs, scheduler, limit=TimeLimit(time_limit)),
         None if out is None else Path(out),
         overwrite=overwrite,
     )
@@ -55,18 +80,20 @@ def benchmark(
     recompute_bound: bool = False,
 ) -> Board:
     """The board for what was asked. The leaderboard in `out` shows the folder's other results too."""
-    entrants = line_up(policies or [(None, name) for name in default_policies()])
-    drafts = list(out.glob(f".*{UNFINISHED_SUFFIX}")) if out else []
-    if out:
+    entrants = line_up(policies or [(None, name) for name in default_policies()], workers.limit)
+    for task in tasks:
+        warn_if_one_episode(Plant(task.scenario))
+    if out is None:
+        return standings(run_benchmark(entrants, tasks, episodes, workers, recompute_bound=recompute_bound))
+    with locked_folder(out):
         check_place(out, overwrite=overwrite)
-    entries = run_benchmark(
-        entrants, tasks, episodes, workers, out, overwrite=overwrite, recompute_bound=recompute_bound
-    )
-    if out:
+        for draft in out.glob(f".*{UNFINISHED_SUFFIX}"):  # what a killed run was writing
+            draft.unlink(missing_ok=True)
+        entries = run_benchmark(
+            entrants, tasks, episodes, workers, out, overwrite=overwrite, recompute_bound=recompute_bound
+        )
         shown = entries + neighbours(out, entries)
         write_leaderboard(out, standings(shown), shown)
-        for draft in drafts:  # what a killed run was writing
-            draft.unlink(missing_ok=True)
     return standings([e.model_copy(update={"tasks": {t.name: e.tasks[t.name] for t in tasks}}) for e in entries])
 
 

@@ -8,14 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from dcvolt_gym.bench.play.entrants import SHIPPED, Entrant, entrant
-from dcvolt_gym.bench.play.runner import Episodes, Workers, run_benchmark
+from dcvolt_gym.bench.play.entrants import Entrant, entrant, seeds_of
+from dcvolt_gym.bench.play.runner import Episodes, run_benchmark
 from dcvolt_gym.bench.play.selection import BenchTask, named_tasks, suite_tasks
-from dcvolt_gym.bench.report.standings import task_scores
+from dcvolt_gym.bench.play.time_limit import TimeLimit
+from dcvolt_gym.bench.play.workers import Workers
+from dcvolt_gym.bench.report.intervals import Jackknife
+from dcvolt_gym.bench.report.scores import mean_score
+from dcvolt_gym.bench.results.compatibility import source_digest
 from dcvolt_gym.bench.results.files import Entry
 from dcvolt_gym.bench.results.tolerance import differences, largest_gap
-from dcvolt_gym.bench.suites import DEFAULT_SUITES, PAPER, RANKED, RECORDED, short_name, suite_of, suites
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.bench.suites import (
+    CHALLENGE,
+    PAPER,
+    RECORDED,
+    default_suites,
+    ranked_suites,
+    short_name,
+    suite_of,
+    suites,
+    zero_of,
+)
+from dcvolt_gym.control.lookup import SHIPPED
 from dcvolt_gym.support.errors import InputError, notify, suggest
 from dcvolt_gym.support.paths import task_names
 
@@ -34,15 +48,15 @@ class Finding(NamedTuple):
         return self.verdict in ("differs", "does not carry over")
 
 
-def policy_for(entry: Entry, policy: str | None) -> Entrant:
+def policy_for(entry: Entry, policies: Sequence[str], limit: TimeLimit) -> Entrant:
     """Only the user can name code to run. A file can name nothing but a shipped policy."""
-    if policy is None and entry.policy not in SHIPPED:
+    if not policies and entry.policy not in SHIPPED:
         raise InputError(
             f"'{entry.policy}' is not a shipped policy, and verifying it runs its code. "
             "If you trust that code, name it with --policy."
         )
-    found = entrant(policy or entry.policy)
-    if found.digest != entry.digest:
+    found = seeds_of(policies or [entry.policy], None, limit)
+    if found.digest != source_digest(entry.digest):
         notify(f"The source or weights of {found.name} are not those that the result was made with.")
     return found
 
@@ -61,7 +75,7 @@ def tasks_for(
         raise InputError(f"The result has no task {name}. {suggest(name, entry.tasks)}")
     asked = {*given, *(held[name.lower()] for name in names if not logs and _is_ours(name, held))} or set(entry.tasks)
 
-    known = [task for suite in DEFAULT_SUITES for task in suite_tasks(suite)]
+    known = [task for suite in default_suites() for task in suite_tasks(suite)]
     known += named_tasks([name for name in task_names() if name in asked], (), {})
     if any(suite_of(name) == RECORDED for name in asked - given.keys()):
         try:
@@ -116,31 +130,37 @@ def carry_over(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], seed: 
     tasks = [task for task in tasks if suite_of(task.name) != PAPER] or tasks
     if not tasks:
         raise InputError("--fresh compares scores, and the result has none for these tasks. Choose others.")
-    anchors, episodes = [entrant("droop"), entrant("bound")], Episodes(entry.split, entry.seed, entry.episodes)
+    anchors = [entrant(name) for name in dict.fromkeys([*(zero_of(suite_of(task.name)) for task in tasks), "bound"])]
+    episodes = Episodes(entry.split, entry.seed, entry.episodes)
     stored = {anchor.policy: anchor for anchor in run_benchmark(anchors, tasks, episodes, workers)}
     *drawn, fresh = run_benchmark([*anchors, policy], tasks, replace(episodes, seed=seed), workers)
 
-    findings, pairs = [], {}
-    for name in (task.name for task in tasks):
-        then = task_scores(entry, name, stored, over_runs=False)
-        now = task_scores(fresh, name, {anchor.policy: anchor for anchor in drawn}, over_runs=False)
-        if name not in fresh.with_status("ok"):
-            findings.append(Finding(name, "does not carry over", f"no result: {fresh.tasks[name].outcome.reason}"))
-        elif then is None or now is None:
-            findings.append(Finding(name, "not checked", "it has no score"))
-        else:
-            pairs[name] = then, now
-    if all(name in pairs for name in suites()[RANKED]):
-        pairs["overall"] = tuple(np.mean([pairs[name] for name in suites()[RANKED]], axis=0))
-    return findings + [compare_scores(name, *pair, entry.episodes, len(pairs)) for name, pair in pairs.items()]
+    findings, pairs, redrawn = [], {}, {anchor.policy: anchor for anchor in drawn}
+    groups = {task.name: [task.name] for task in tasks}
+    for suite in ranked_suites():
+        if set(suites()[suite]) <= set(groups):
+            groups["overall" if suite == CHALLENGE else f"{suite} suite"] = suites()[suite]
+    for subject, names in groups.items():
+        then, now = mean_score(entry, names, stored), mean_score(fresh, names, redrawn)
+        if then and now:
+            pairs[subject] = then, now
+        elif subject in fresh.with_status("failed", "n/a"):
+            findings.append(
+                Finding(subject, "does not carry over", f"no result: {fresh.tasks[subject].outcome.reason}")
+            )
+        elif subject in fresh.tasks:
+            findings.append(Finding(subject, "not checked", "it has no score"))
+    return findings + [compare_scores(subject, *pair, len(pairs)) for subject, pair in pairs.items()]
 
 
-def compare_scores(subject: str, then: Floats, now: Floats, episodes: int, comparisons: int) -> Finding:
-    """A one-sided t test on resampled scores, with the sampling error of both sets of episodes."""
-    error = np.sqrt((then[1:].var() + now[1:].var()) * episodes / (episodes - 1))
-    allowed = max(float(stdtrit(2 * episodes - 2, 1 - FALSE_ALARMS / comparisons) * error), LEAST_DROP)
-    detail = f"score {then[0]:.1f} in the file, {now[0]:.1f} on fresh episodes; chance allows a drop of {allowed:.1f}"
-    return Finding(subject, "does not carry over" if then[0] - now[0] > allowed else "carries over", detail)
+def compare_scores(subject: str, then: Jackknife, now: Jackknife, comparisons: int) -> Finding:
+    """A one-sided t test, with the sampling error of both sets of episodes."""
+    error = np.hypot(then.episode_error, now.episode_error)
+    allowed = max(float(stdtrit(then.episodes + now.episodes - 2, 1 - FALSE_ALARMS / comparisons) * error), LEAST_DROP)
+    detail = (
+        f"score {then.value:.1f} in the file, {now.value:.1f} on fresh episodes; chance allows a drop of {allowed:.1f}"
+    )
+    return Finding(subject, "does not carry over" if then.value - now.value > allowed else "carries over", detail)
 
 
 def _is_ours(name: str, held: Mapping[str, str]) -> bool:

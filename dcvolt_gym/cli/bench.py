@@ -1,22 +1,21 @@
 """`dcvolt bench`."""
 
-import functools
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dcvolt_gym.cli.leaderboard import print_ranking
+from dcvolt_gym.cli.leaderboard import TablesFlag, print_board
 from dcvolt_gym.cli.log_options import LogArguments, with_log_options
-from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_json, print_table, progress_bar, tell
-from dcvolt_gym.cli.work_options import Jobs, Scheduler
+from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_json, print_wrapped, progress_bar, tell
+from dcvolt_gym.cli.work_options import Jobs, Scheduler, TimeLimitOption
+from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from dcvolt_gym.bench.play.runner import Workers
+    from dcvolt_gym.bench.play.workers import Workers
 
 Traces = Annotated[
     Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
@@ -32,11 +31,15 @@ def bench(
         list[str] | None,
         typer.Option(
             metavar="POLICY",
-            help="A shipped name, file.py:Class, module:Class or a trained folder. Default: all shipped.",
+            help="A shipped name, file.py:Class, module:Class, a trained folder or a tuned file. Default: all shipped.",
         ),
     ] = None,
     name: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="A name for each policy of your own, in order.")
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="A name for each policy of your own, in order. Policies with one name are its training seeds.",
+        ),
     ] = None,
     suite: Annotated[
         list[str] | None, typer.Option(metavar="SUITE", help="challenge, paper or recorded. Default: the first two.")
@@ -56,6 +59,8 @@ def bench(
     ] = False,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    time_limit: TimeLimitOption = limits.POLICY_CALL_S,
+    tables: TablesFlag = False,
     as_json: JsonFlag = False,
     *,
     log: LogArguments,
@@ -65,38 +70,30 @@ def bench(
     from dcvolt_gym.bench.play.runner import Episodes
     from dcvolt_gym.bench.play.selection import select_tasks
     from dcvolt_gym.bench.report.leaderboard import PAGE
-    from dcvolt_gym.bench.report.tables import UNITS, task_table
 
     policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
     tasks = select_tasks(suite or (), task or (), traces, trace or (), log)
-    with playing(jobs, scheduler) as workers:
+    with playing(jobs, scheduler, time_limit) as workers:
         board = benchmark(policies, tasks, chosen, workers, out, overwrite=overwrite, recompute_bound=recompute_bound)
     if as_json:
         print_json(board)
     else:
-        print(f"Means of {episodes} {split} episodes, seed {seed}.\n{UNITS}\n")
-        for played in reversed(board["tasks"]):  # so that the tasks that rank are nearest to the ranking
-            print_table(*task_table(board, played))
-        print_ranking(board)
-    (tell if as_json else print)(f"The page is {out / PAGE}, beside the result files.")
+        print_board(board, tables=tables)
+    (tell if as_json else print_wrapped)(f"The page is {out / PAGE}, beside the result files.")
 
 
 @contextmanager
-def playing(jobs: int | None, scheduler: str | None) -> Iterator["Workers"]:
-    """Shows a progress bar once work starts, and keeps even a policy's compiled code off standard output."""
-    from dcvolt_gym.bench.play.runner import Workers
+def playing(jobs: int | None, scheduler: str | None, time_limit: float) -> Iterator["Workers"]:
+    """Workers that show a progress bar once work starts."""
+    from dcvolt_gym.bench.play.time_limit import TimeLimit
+    from dcvolt_gym.bench.play.workers import Workers
 
-    with ExitStack() as stack:
-        standard_output = os.dup(1)
-        stack.callback(os.close, standard_output)
-        stack.callback(os.dup2, standard_output, 1)
-        os.dup2(2, 1)
-        bar = functools.cache(lambda: stack.enter_context(progress_bar("Playing")))
-        yield Workers(jobs, scheduler, lambda done, total: bar()(done, total))
+    with progress_bar("Playing") as show:
+        yield Workers(jobs, scheduler, show, TimeLimit(time_limit, may_exit=True))
 
 
 def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:
-    from dcvolt_gym.bench.play.entrants import SHIPPED
+    from dcvolt_gym.control.lookup import SHIPPED
 
     own = [policy for policy in policies if policy not in SHIPPED]
     if names and len(names) != len(own):

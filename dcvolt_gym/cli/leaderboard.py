@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_json, print_table, tell
+from dcvolt_gym.cli.output import JsonFlag, OverwriteFlag, print_fitting, print_json, print_wrapped, tell
 
 if TYPE_CHECKING:
     from dcvolt_gym.bench.report.standings import Board
+
+TablesFlag = Annotated[bool, typer.Option("--tables", help="Print each task's table too.")]
 
 
 def leaderboard(
@@ -19,34 +21,53 @@ def leaderboard(
     against: Annotated[str, typer.Option(metavar="POLICY", help="For the paired differences.")] = "tuned-droop",
     out: Annotated[Path, typer.Option("--out", "-o", metavar="DIR", help="Where to write.")] = Path("leaderboard"),
     overwrite: OverwriteFlag = False,
+    tables: TablesFlag = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Rank result files, as Markdown, CSV and a page. Nothing that they name is run."""
-    from dcvolt_gym.bench.report.leaderboard import CSV, MARKDOWN, PAGE, check_place, write_leaderboard
+    from dcvolt_gym.bench.report.leaderboard import CSV, MARKDOWN, PAGE, check_place, locked_folder, write_leaderboard
     from dcvolt_gym.bench.report.standings import standings
     from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
     from dcvolt_gym.bench.results.merge import merge
 
     entries = merge(read_entries([PUBLISHED] * (published or not results) + (results or [])))
     board = standings(entries, against)
-    check_place(out, overwrite=overwrite)
-    write_leaderboard(out, board, entries)
+    with locked_folder(out):
+        check_place(out, overwrite=overwrite)
+        write_leaderboard(out, board, entries)
     if as_json:
         print_json(board)
     else:
-        print_ranking(board)
-    (tell if as_json else print)(f"The page is {out / PAGE}, beside {MARKDOWN} and {CSV}.")
+        print_board(board, tables=tables)
+    (tell if as_json else print_wrapped)(f"The page is {out / PAGE}, beside {MARKDOWN} and {CSV}.")
 
 
-def print_ranking(board: "Board") -> None:
-    from dcvolt_gym.bench.report.tables import ranking_table, unranked_notes
-    from dcvolt_gym.bench.suites import RANKED
+def print_board(board: "Board", *, tables: bool) -> None:
+    """Each ranking. A task's own table is printed if it is asked for, is the user's own, or is all that there is."""
+    from dcvolt_gym.bench.report import tables as report
+    from dcvolt_gym.bench.suites import default_suites
 
-    if any(facts["suite"] == RANKED for facts in board["tasks"].values()):
-        print_table(*ranking_table(board, narrow=True))
-    for note in unranked_notes(board):
-        print(note)
+    ranked = [suite for suite in board["suites"] if any(row["suites"][suite]["score"] for row in board["entries"])]
+    hidden = default_suites() if ranked and not tables else []
+    shown = [name for name, facts in board["tasks"].items() if facts["suite"] not in hidden]
+    print_wrapped(report.episodes_line(board) + f" {report.UNITS}" * bool(shown))
+    print()
+    for task in shown:
+        print_fitting([report.task_table(board, task)])
+    told: list[str] = []
+    for suite in ranked:
+        layouts = ((True, True), (False, True), (True, False), (False, False))
+        print_fitting(report.ranking_table(board, suite, lead=lead, costs=costs) for lead, costs in layouts)
+        for note in (notes := report.unranked_notes(board, suite)):
+            print_wrapped(note)
+        told += notes
+    if not ranked:
+        print_wrapped("A rank needs every task of a ranked suite, as in --suite challenge.")
+    for note in report.task_notes(board, told):
+        print_wrapped(note)
     for track in ("local", "central"):
         found = [row["policy"] for row in board["entries"] if row["track"] == track and not row["track_claimed"]]
         if found:
-            print(f"The check found {track}, with no track claimed: {', '.join(found)}")
+            print_wrapped(f"The check found {track}, with no track claimed: {', '.join(found)}")
+    if len(shown) < len(board["tasks"]):
+        print_wrapped("--tables prints each task's figures.")

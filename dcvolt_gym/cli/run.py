@@ -6,16 +6,19 @@ from typing import Annotated
 import typer
 
 from dcvolt_gym.cli.log_options import LogArguments, with_log_options
-from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, tell
+from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, progress_bar, tell
 from dcvolt_gym.cli.task_options import ProfileOption, TaskArgument
+from dcvolt_gym.cli.work_options import TimeLimitOption
+from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 
 COMPARED = ("none", "droop", "switching", "tuned-droop")
+QUIET_S = 3.0  # a shorter run shows no progress
 # Metric, heading, unit and decimals.
 COLUMNS = (
     ("cost", "Cost", 1e-4, 2),
     ("violation_rms", "Violation", 1e-4, 2),
-    ("violation_peak", "Peak", 1e-4, 0),
+    ("violation_peak", "Peak", 1e-2, 2),
     ("effort_rms", "Effort", 1e-4, 2),
     ("out_of_band_share", "Out of band %", 1e-2, 1),
     ("saturated_share", "Saturated %", 1e-2, 1),
@@ -31,7 +34,8 @@ def run(
         list[str] | None,
         typer.Option(
             metavar="POLICY",
-            help=f"A name, file.py:Class, module:Class or a folder; repeatable. Default: {', '.join(COMPARED)}.",
+            help=f"A name, file.py:Class, module:Class, a trained folder or a tuned file; repeatable. "
+            f"Default: {', '.join(COMPARED)}.",
         ),
     ] = None,
     trace: Annotated[
@@ -39,7 +43,9 @@ def run(
     ] = None,
     profile: ProfileOption = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks other episodes of the split.")] = 0,
-    episodes: Annotated[int, typer.Option(metavar="N", min=1, help="Figures are means over them.")] = 1,
+    episodes: Annotated[
+        int, typer.Option(metavar="N", min=1, max=limits.RUN_EPISODES, help="Figures are means over them.")
+    ] = 1,
     split: Annotated[str, typer.Option(metavar="SPLIT", help="train, validation or test.")] = "test",
     physics: Annotated[
         str | None, typer.Option(metavar="PHYSICS", help="linear or ac, in place of the task's.")
@@ -48,12 +54,16 @@ def run(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the first episode (.png, .svg, .pdf).")
     ] = None,
+    time_limit: TimeLimitOption = limits.POLICY_CALL_S,
     as_json: JsonFlag = False,
     *,
     log: LogArguments,
 ) -> None:
     """Play policies on one task. With several, --json prints a list."""
-    from dcvolt_gym.bench.play.single_task import play_named
+    from dcvolt_gym.bench.play.entrants import entrant
+    from dcvolt_gym.bench.play.playing import Trial, first_episode, mean_metrics
+    from dcvolt_gym.bench.play.time_limit import TimeLimit
+    from dcvolt_gym.control.fingerprint import warn_if_one_episode
     from dcvolt_gym.loads.logs import read_trace
     from dcvolt_gym.sim.episode import check_split
     from dcvolt_gym.sim.plant import Plant
@@ -65,28 +75,37 @@ def run(
     traces = [read_trace(path, **log) for path in trace] if trace else None
     plant = Plant(load_scenario(task, profile=profile, trace=traces, physics=physics, duration_s=duration))
     scenario = plant.scenario
-    plays = {name: play_named(plant, name, split, seed, episodes, keep=bool(plot)) for name in policy or COMPARED}
+    warn_if_one_episode(plant)
+    limit, names = TimeLimit(time_limit, may_exit=True), policy or COMPARED
+    trials = {name: Trial(entrant(name, None, limit), scenario, split, seed, episodes, limit) for name in names}
+    plays: dict[str, dict[str, float]] = {}
+    with progress_bar("Playing", after_s=QUIET_S) as show:
+        for name, trial in trials.items():
+            plays[name] = mean_metrics(
+                trial, plant, lambda done, total: show(len(plays) * total + done, len(trials) * total)
+            )
+        show(1, 1)
 
     title = f"{scenario.name}, {'recorded' if any(site.trace for site in scenario.sites) else 'generated'} load"
     if plot:
         from dcvolt_gym.plots.episode import episode_figure
         from dcvolt_gym.plots.saving import save_figure
 
-        save_figure(episode_figure(title, {name: shown for name, (_, shown) in plays.items() if shown}), plot)
+        save_figure(episode_figure(title, {name: first_episode(trial, plant) for name, trial in trials.items()}), plot)
         tell(f"Wrote {plot}")
-    if all(means["collapsed"] for means, _ in plays.values()):
+    if all(means["collapsed"] for means in plays.values()):
         tell("Note: the voltage collapsed, which is charged as a blackout. The sites may be too large for this feeder.")
     if as_json:
         facts = {"task": scenario.name, "split": split, "seed": seed, "episodes": episodes}
-        rows = [{**facts, "policy": name, **means} for name, (means, _) in plays.items()]
+        rows = [{**facts, "policy": name, **means} for name, means in plays.items()]
         print_json(rows[0] if len(rows) == 1 else rows)
         return
     columns = COLUMNS + (AC_COLUMNS if scenario.physics == "ac" else ())
     print_table(
-        f"{title}: mean of {episodes} {split} episode(s). Cost, violation, peak and effort are in 1e-4 p.u.",
+        f"{title}: mean of {episodes} {split} episode(s). Cost, violation and effort in 1e-4 p.u., peak in 1e-2 p.u.",
         ["Policy", *(heading for _, heading, _, _ in columns)],
         [
             [name, *(f"{means[key] / unit:.{places}f}" for key, _, unit, places in columns)]
-            for name, (means, _) in plays.items()
+            for name, means in plays.items()
         ],
     )

@@ -18,16 +18,21 @@ def tune(
     as_json: JsonFlag = False,
 ) -> None:
     """Find droop's best gain and deadband on validation episodes."""
-    from dcvolt_gym.control.tuning import search, store
+    from dcvolt_gym.control.fingerprint import warn_if_one_episode
+    from dcvolt_gym.control.tuning import TunedSettings, search, store
     from dcvolt_gym.sim.plant import Plant
     from dcvolt_gym.sim.tasks import load_scenario
 
     plant = Plant(load_scenario(task, profile=profile))
+    if out and out.exists():
+        TunedSettings(out)  # refused before the search, if it is another kind of file
+    warn_if_one_episode(plant)
     tell(f"Trying about 250 settings on {episodes} episodes of {plant.scenario.name} each.")
     found = search(plant, episodes)
     if out:
         words = ["dcvolt", "tune", task, *(["--profile", profile] if profile else []), "--episodes", str(episodes)]
         store(out, plant.scenario.name, found, shlex.join(words))
+        tell(f"Wrote {out}. Play it with: --policy {shlex.quote(str(out))}")
     if as_json:
         print_json(found.as_table())
     else:

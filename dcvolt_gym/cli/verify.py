@@ -9,7 +9,8 @@ import typer
 from dcvolt_gym.cli.bench import Logs, Traces, playing
 from dcvolt_gym.cli.log_options import LogArguments, with_log_options
 from dcvolt_gym.cli.output import JsonFlag, print_json
-from dcvolt_gym.cli.work_options import Jobs, Scheduler
+from dcvolt_gym.cli.work_options import Jobs, Scheduler, TimeLimitOption
+from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 
 
@@ -17,7 +18,8 @@ from dcvolt_gym.support.errors import InputError
 def verify(
     result: Annotated[Path, typer.Argument(help="A result file.")],
     policy: Annotated[
-        str | None, typer.Option(metavar="POLICY", help="The policy to run, unless it is a shipped one.")
+        list[str] | None,
+        typer.Option(metavar="POLICY", help="The policy, unless it is shipped. Repeat for its training seeds."),
     ] = None,
     task: Annotated[
         list[str] | None, typer.Option(metavar="TASK", help="Check only this task, or this scenario file.")
@@ -30,6 +32,7 @@ def verify(
     trace: Logs = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
+    time_limit: TimeLimitOption = limits.POLICY_CALL_S,
     as_json: JsonFlag = False,
     *,
     log: LogArguments,
@@ -44,8 +47,8 @@ def verify(
         raise InputError(f"{result} is a folder. Give one of its result files, such as {result / 'droop.json'}.")
     entry = read_entry(result)
     seed = secrets.randbits(48) if fresh and seed is None else seed
-    with playing(jobs, scheduler) as workers:
-        entrant = policy_for(entry, policy)
+    with playing(jobs, scheduler, time_limit) as workers:
+        entrant = policy_for(entry, policy or (), workers.limit)
         tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log)
         carried = [] if seed is None else carry_over(entry, entrant, tasks, seed, workers)
         replayed = replay(entry, entrant, tasks, workers) + unchecked

@@ -1,27 +1,30 @@
 """From a policy's name to the policy."""
 
-import hashlib
-import importlib
-import sys
+import atexit
+import json
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from dcvolt_gym.control.droop import Droop, NoControl, VoltVar
 from dcvolt_gym.control.ideal_switching import IdealSwitching
-from dcvolt_gym.control.learned import DESCRIPTION, load_learned
+from dcvolt_gym.control.learned import DESCRIPTION, RECORD, load_learned
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.switching import Switching
-from dcvolt_gym.control.tuning import tuning_for
+from dcvolt_gym.control.tuning import TunedSettings, tuning_for
+from dcvolt_gym.control.user_code import UserCode
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import Task, load_scenario
+from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, suggest
 from dcvolt_gym.support.paths import shipped
+from dcvolt_gym.support.reading import read_text
 
 REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
 PRIVILEGED = ("ideal-switching", "bound")
 LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt")
+SHIPPED = REFERENCES + PRIVILEGED + LEARNED
 
 _SIMPLE: dict[str, Callable[[], Policy]] = {
     "none": NoControl,
@@ -33,9 +36,14 @@ _SIMPLE: dict[str, Callable[[], Policy]] = {
 
 
 def make_policy(name: str | Path, task: Task | None = None) -> Policy:
-    """A shipped policy, `module:Class`, `file.py:Class`, or a folder that training wrote.
+    """A policy, ready for `reset(context)` and then `act(observation)`.
 
-    `tuned-droop` needs the task. A learned agent with several training seeds gives its first.
+    Args:
+        name: A shipped policy, `file.py:Class`, `module:Class`, a folder that `dcvolt train` wrote, or a file that
+            `dcvolt tune --out` wrote. Of several training seeds you get the first.
+        task: The task that a tuned droop is for. Other policies need none.
+
+    >>> policy = make_policy("tuned-droop", "Overswing")
     """
     if name in PRIVILEGED:
         raise InputError(f"{name} is privileged: it needs more than observations. Pass its name to evaluate().")
@@ -56,7 +64,11 @@ def build_policy(name: str, plant: Plant | None, run: int = 0) -> Policy:
         return Bound()
     if runs := trained_runs(name):
         return load_learned(runs[run])
-    return instantiate(users_class(name), name)
+    if is_tuned_file(name):
+        if plant is None:
+            raise InputError(f"{name} holds a setting for each task. Name one: make_policy('{name}', 'Overswing').")
+        return TunedSettings(Path(name)).policy_for(plant)
+    return instantiate(_IN_USE.load(users_code(name)), name)
 
 
 def trained_runs(name: str) -> list[Path]:
@@ -66,32 +78,35 @@ def trained_runs(name: str) -> list[Path]:
     folder = shipped("baselines", name) if name in LEARNED else Path(name)
     if (folder / DESCRIPTION).is_file():
         return [folder]
-    runs = sorted((path.parent for path in folder.glob(f"*/{DESCRIPTION}")), key=lambda run: (len(run.name), run.name))
+    found = (path.parent for path in folder.glob(f"*/{DESCRIPTION}") if not path.parent.name.startswith("."))
+    runs = sorted(found, key=lambda run: (len(run.name), run.name))
     if folder.is_dir() and not runs:
         raise InputError(f"{folder} holds no {DESCRIPTION}. Give a folder that `dcvolt train` finished writing.")
+    recipes = {recipe: run for run in runs if (recipe := _recipe_of(run))}
+    if len(recipes) > 1:
+        first, second, *_ = recipes.values()
+        raise InputError(
+            f"{first} and {second} were trained with different recipes or tasks, so they are not seeds of one agent. "
+            "Give one of the two as the policy, or move it elsewhere."
+        )
     return runs
 
 
-def users_class(name: str) -> Any:
-    """What `module:Class` or `file.py:Class` names. This runs the user's code."""
+def is_tuned_file(name: str) -> bool:
+    return name.lower().endswith(".json") or (Path(name).is_file() and not name.endswith(".py"))
+
+
+def users_code(name: str) -> UserCode:
+    """What `module:Class` or `file.py:Class` names. Nothing is run yet."""
     source, _, attribute = name.rpartition(":")
     if name.endswith(".py"):
         raise InputError(f"Say which class in {name} is the policy, as in {name}:MyPolicy.")
     if not source or not attribute.isidentifier():
-        hint = suggest(name, REFERENCES + PRIVILEGED + LEARNED)
-        raise InputError(f"There is no policy '{name}'. {hint} Your own is file.py:Class, module:Class or a folder.")
+        own = "Your own is file.py:Class, module:Class, a trained folder or a tuned file."
+        raise InputError(f"There is no policy '{name}'. {suggest(name, SHIPPED)} {own}")
     if source.endswith(".py") and not Path(source).is_file():
         raise InputError(f"There is no file {source}. Check the path in '{name}'.")
-    try:
-        module = _import_file(Path(source).resolve()) if source.endswith(".py") else _import_module(source)
-    except SystemExit as stop:
-        raise InputError(f"Importing {source} called sys.exit. Put that under `if __name__ == '__main__':`.") from stop
-    except Exception as error:
-        raise InputError(f"Importing {source} failed with {type(error).__name__}: {error}") from error
-    if not hasattr(module, attribute):
-        classes = [key for key, value in vars(module).items() if isinstance(value, type)]
-        raise InputError(f"{source} has no '{attribute}'. {suggest(attribute, classes) if classes else 'Define it.'}")
-    return getattr(module, attribute)
+    return UserCode(source, attribute)
 
 
 def instantiate(factory: Any, name: str) -> Policy:
@@ -104,27 +119,32 @@ def instantiate(factory: Any, name: str) -> Policy:
     return policy
 
 
-def _import_module(name: str) -> ModuleType:
-    _look_last_in(Path.cwd())
-    return importlib.import_module(name)
+def _recipe_of(run: Path) -> str | None:
+    """All but the seed that decided what a run learned. None for weights that come with no record."""
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        record = json.loads(read_text(run / RECORD, limits.SETTINGS_BYTES))
+        return json.dumps([record["recipe"], record["tasks"]], sort_keys=True)
+    return None
 
 
-def _import_file(path: Path) -> ModuleType:
-    source = path.read_bytes()
-    # Named after its content, and compiled from it, so that an edit is never hidden by a cache.
-    name = f"dcvolt_policy_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
-    if name not in sys.modules:
-        _look_last_in(path.parent)
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        try:
-            exec(compile(source, path, "exec"), vars(module))  # the user named this file as a policy to run
-        except BaseException:
-            del sys.modules[name]
-            raise
-    return sys.modules[name]
+class _CodeInUse:
+    """The code of the policy that `make_policy` made last stays imported, since its caller goes on to use it."""
+
+    def __init__(self) -> None:
+        self._stack, self._code = ExitStack(), UserCode("", "")
+        self._class: Any = None
+        atexit.register(self._stack.close)
+
+    def load(self, code: UserCode) -> Any:
+        old = self._code
+        is_same = (old.where, old.attribute, old.folder) == (code.where, code.attribute, code.folder)
+        if not (
+            is_same and all(Path(path).is_file() and code.source(path) == text for path, text in old.sources.items())
+        ):
+            self._stack.close()
+            self._code = UserCode("", "")
+            self._class, self._code = self._stack.enter_context(code.imported(lasting=True)), code
+        return self._class
 
 
-def _look_last_in(folder: Path) -> None:
-    if str(folder) not in sys.path:
-        sys.path.append(str(folder))
+_IN_USE = _CodeInUse()

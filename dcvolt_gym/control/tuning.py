@@ -3,11 +3,13 @@
 import functools
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from dcvolt_gym.control.droop import Droop
+from dcvolt_gym.control.policy import NotApplicable
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import without_recordings
@@ -15,6 +17,7 @@ from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.reading import read_text
+from dcvolt_gym.support.settings import NonNegative, Settings, validate
 from dcvolt_gym.support.writing import write_atomically
 
 FORMAT_VERSION = 1
@@ -73,29 +76,63 @@ def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuni
     return trial(*best)
 
 
+class _Setting(Settings):
+    gain: NonNegative | None = None
+    gain_share: NonNegative | None = None
+    deadband: NonNegative
+    validation_cost: NonNegative = 0.0
+    command: str = ""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.gain is None) == (self.gain_share is None):
+            raise ValueError("give either gain or gain_share.")
+        return self
+
+
+class _File(Settings):
+    version: int
+    tasks: dict[str, _Setting]
+
+
+class TunedSettings:
+    """A file that `dcvolt tune --out` wrote, as it was when it was read."""
+
+    def __init__(self, path: Path) -> None:
+        self.name, self.text = path.name, read_text(path, limits.SETTINGS_BYTES)
+        try:
+            table = json.loads(self.text)
+        except (ValueError, RecursionError):
+            table = None
+        if not isinstance(table, dict) or table.keys() != {"version", "tasks"} or table["version"] != FORMAT_VERSION:
+            raise InputError(f"{path} is not a file that this release's `dcvolt tune` wrote. Choose another path.")
+        self.tasks = validate(_File, table, str(path)).tasks
+
+    def get(self, task: str) -> Tuning | None:
+        """A task's setting serves its recorded forms too."""
+        found = self.tasks.get(task) or self.tasks.get(without_recordings(task))
+        return Tuning(found.gain, found.deadband, found.validation_cost, found.gain_share) if found else None
+
+    def policy_for(self, plant: Plant) -> Droop:
+        if tuning := self.get(plant.scenario.name):
+            return tuning.droop()
+        held = ", ".join(self.tasks) or "no task"
+        raise NotApplicable(f"{self.name} has settings only for {held}. Add this task with `dcvolt tune --out`.")
+
+
 def store(path: Path, name: str, tuning: Tuning, command: str) -> None:
     """Add a task's setting, and the command that found it, to a file like STORED."""
-    tasks = _read(path) if path.exists() else {}
+    held = TunedSettings(path).tasks if path.exists() else {}
+    tasks = {task: setting.model_dump(exclude_none=True) for task, setting in held.items()}
     tasks[name] = {**tuning.as_table(), "command": command}
     write_atomically(path, json.dumps({"version": FORMAT_VERSION, "tasks": tasks}, indent=1, sort_keys=True) + "\n")
-
-
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        content = json.loads(read_text(path, limits.SETTINGS_BYTES))
-        if content["version"] == FORMAT_VERSION:
-            return dict(content["tasks"])
-    except (ValueError, LookupError, TypeError):
-        pass
-    raise InputError(f"{path} is not a file that this release's `dcvolt tune` wrote. Choose another path.")
 
 
 def tuning_for(plant: Plant) -> Tuning:
     """A shipped task's stored setting, which serves its recorded forms too, or else the result of a quick search."""
     name = plant.scenario.name
-    stored = _read(STORED).get(without_recordings(name))
-    if stored:
-        return Tuning(stored.get("gain"), stored["deadband"], stored["validation_cost"], stored.get("gain_share"))
+    if stored := TunedSettings(STORED).get(name):
+        return stored
     found = search(plant, QUICK_EPISODES, grid=(5, 9))
     notify(f"tuned-droop was tuned on {name}'s validation episodes: {found}.")
     return found

@@ -1,6 +1,9 @@
 """Where shipped data and the user's cache are."""
 
+import functools
 import os
+import site
+import sysconfig
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -22,3 +25,15 @@ def cache_dir() -> Path:
 def task_names() -> list[str]:
     """The shipped tasks, with their versions: `SingleDC-v0`, ..."""
     return sorted(path.stem for path in shipped("benchmarks", "tasks").glob("*.toml"))
+
+
+def is_library(path: str) -> bool:
+    """Whether a file or folder belongs to Python, to an installed package or to this one, and so not to the user."""
+    return f"{path}{os.sep}".startswith(_library_folders())
+
+
+@functools.cache
+def _library_folders() -> tuple[str, ...]:
+    standard = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
+    folders = [*standard, *site.getsitepackages(), site.getusersitepackages(), PACKAGE, Path(__file__).parents[1]]
+    return tuple(f"{folder}{os.sep}" for folder in folders)

@@ -2,6 +2,7 @@ import csv
 import gzip
 import json
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ from helpers import dcvolt
 
 from dcvolt_gym.bench.report.tables import as_markdown, ranking_table
 from dcvolt_gym.bench.results import files as results
+from dcvolt_gym.control.lookup import SHIPPED
+from dcvolt_gym.support.paths import shipped, task_names
 
 DIFFICULTY = np.linspace(0.5, 1.5, 32)
 MARKUP = "</script><img src=x onerror=alert(1)>|[a](http://b) *c*"
@@ -25,7 +28,7 @@ def folder(desk):
 
 def test_names_stay_text_in_markdown_and_csv(folder, desk):
     assert dcvolt("leaderboard", folder).status == 0
-    table = as_markdown(ranking_table(dcvolt("leaderboard", folder, "--json").json))
+    table = as_markdown(ranking_table(dcvolt("leaderboard", folder, "--json").json, "challenge"))
     assert table in (desk / "leaderboard/leaderboard.md").read_text()
     assert {line.replace(r"\|", "").count("|") for line in table.splitlines()} == {12}
     assert r"&lt;img src=x onerror=alert(1)&gt;\|\[a\](http\://b) \*c\*" in table
@@ -46,6 +49,17 @@ def test_names_stay_text_in_markdown_and_csv(folder, desk):
 def test_what_cannot_be_compared_is_refused(folder, desk, stranger, message):
     status, _, err = dcvolt("leaderboard", folder, saved(desk / "more", [stranger]))
     assert (status, message in err, (desk / "leaderboard").exists()) == (2, True, False)
+
+
+def test_new_weights_under_an_old_digest_are_not_merged(desk):
+    old = saved(desk / "old", [made_up("mine", DIFFICULTY, tasks=CHALLENGE[:4])])
+    new = saved(desk / "new", [made_up("mine", 2 * DIFFICULTY, tasks=CHALLENGE[3:])])
+    assert "different policies named 'mine'" in dcvolt("leaderboard", old, new).err
+
+
+def test_every_shipped_task_and_policy_has_its_line_on_the_page():
+    glossary = tomllib.loads(shipped("benchmarks", "glossary.toml").read_text())
+    assert set(glossary["tasks"]) >= set(task_names()) and set(glossary["policies"]) >= set(SHIPPED)
 
 
 def test_a_users_results_stand_beside_the_published_ones(folder, desk, monkeypatch):
@@ -113,6 +127,10 @@ def test_the_page_in_a_browser(folder, desk):
         assert page.locator("img, b").count() == 0
         assert page.locator("#plots .bound").count() == len(CHALLENGE)
 
+        assert "32 test episodes" in page.inner_text("header") and "Lower is better" in page.inner_text("header")
+        assert page.locator("th small").all_inner_texts() == ["higher is better"] * 2 + ["lower is better"] * 6
+        assert set(page.locator("dt").all_inner_texts()) == {*names(), *(task[:-3] for task in CHALLENGE)}
+
         page.get_by_role("button", name="Score").click()
         assert names() == ["bound", FORMULA, MARKUP, "tuned-droop", "droop", "broken"]
         page.get_by_role("button", name="Score").click()
@@ -122,7 +140,7 @@ def test_the_page_in_a_browser(folder, desk):
         page.select_option("#track", "central")
         assert names() == ["bound", FORMULA]
         assert (page.locator("#plots figure").count(), page.locator("#plots .point").count()) == (1, 1)
-        assert page.locator("tbody tr").nth(1).locator("td span").nth(2).inner_text() == "3.00"
+        assert page.locator("tbody tr").nth(1).locator("td span").nth(1).inner_text() == "3.00"
 
         def drawn(side):
             return [path.get_attribute("d") for path in page.locator(f"#{side}-charts .series").all()]
@@ -135,4 +153,10 @@ def test_the_page_in_a_browser(folder, desk):
         page.set_viewport_size({"width": 360, "height": 740})
         page.reload()
         assert page.evaluate("() => document.documentElement.scrollWidth") == 360
+
+        saved(folder, [made_up(f"p{number}", DIFFICULTY * (3 + number / 9)) for number in range(14)])
+        assert dcvolt("leaderboard", folder).status == 0
+        page.reload()
+        marks = page.locator("td.name path").evaluate_all("marks => marks.map(mark => mark.outerHTML)")
+        assert len(set(marks)) == len(names()) == 20
     assert (faults, set(requests)) == ([], {address})

@@ -5,7 +5,8 @@ import pytest
 
 from dcvolt_gym import load_scenario, per_agent
 from dcvolt_gym.bench.play.entrants import entrant
-from dcvolt_gym.bench.play.trial import Trial, run_trial
+from dcvolt_gym.bench.play.playing import Trial
+from dcvolt_gym.bench.play.trial import run_trial
 
 
 def play(policy):

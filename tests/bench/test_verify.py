@@ -6,9 +6,9 @@ from bench_samples import CHALLENGE, DROOP, needs_published
 from helpers import dcvolt
 from manual import blocks, follow
 
-from dcvolt_gym.bench.play.entrants import SHIPPED
 from dcvolt_gym.bench.play.selection import select_tasks
 from dcvolt_gym.bench.results.files import MAIN_METRICS, PUBLISHED, read_entries, read_entry, result_files
+from dcvolt_gym.control.lookup import SHIPPED
 
 SHORT = ("--task", "short.toml", "--jobs", "1")
 # It knows each test episode by its first readings, and replays the best actions for it.

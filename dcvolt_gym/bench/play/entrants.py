@@ -1,60 +1,65 @@
-"""A policy as it enters the benchmark: its name, its digest, and how to make it afresh in any process."""
+"""A policy as it enters a run: its name, its digest, and a copy of it that later edits of its files do not reach."""
 
-import contextlib
 import copy
 import hashlib
 import inspect
 import sys
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dcvolt_gym.bench.play.guard import Call, guarded
+from dcvolt_gym.bench.play.loaded_files import LoadedFiles
+from dcvolt_gym.bench.play.time_limit import TimeLimit
 from dcvolt_gym.bench.results.files import LONGEST_NAME, file_name, one_line
 from dcvolt_gym.control import lookup
 from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, load_learned
+from dcvolt_gym.control.lookup import SHIPPED
 from dcvolt_gym.control.policy import Policy
-from dcvolt_gym.control.tuning import STORED
+from dcvolt_gym.control.tuning import STORED, TunedSettings
+from dcvolt_gym.control.user_code import UserCode
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.paths import shipped
 
 ANCHORS = ("droop", "tuned-droop", "bound")
-SHIPPED = lookup.REFERENCES + lookup.PRIVILEGED + lookup.LEARNED
 
 
 @dataclass(frozen=True, eq=False)
 class Entrant:
     name: str
-    source: Any  # what `lookup` takes, with paths absolute; or a class or an instance
-    argument: str  # for --policy, with no path of this machine
+    # One for each training seed: a shipped name, UserCode, TunedSettings, a class or an instance.
+    sources: tuple[Any, ...]
+    arguments: tuple[str, ...]  # for --policy, with no path of this machine
     digest: str
     training_seeds: tuple[str, ...] = ()
-    folder: str = ""  # where `module:Class` was found
+    is_code: bool = False  # a user's, so its digest does not settle what it does
+    loaded: LoadedFiles = field(default_factory=LoadedFiles)  # grows as it is played
 
     @property
     def shipped(self) -> bool:
         return self.name in SHIPPED
 
-    def load(self) -> None:
-        """Import what a user's policy imports."""
-        if isinstance(self.source, str) and not self.shipped and not self.training_seeds:
-            if self.folder not in sys.path:
-                sys.path.append(self.folder)
-            module = lookup.users_class(self.source).__module__
-            # A policy file is then run anew, so that its globals cannot carry one task's state into the next.
-            if module.startswith("dcvolt_policy_"):
-                sys.modules.pop(module, None)
-
-    def build(self, plant: Plant, run: int) -> Policy:
-        if isinstance(self.source, str):
-            return lookup.build_policy(self.source, plant, run)
-        if _is_factory(self.source):
-            return lookup.instantiate(self.source, self.name)
-        policy: Policy = self.source
-        with contextlib.suppress(Exception):  # one that cannot be copied has to forget in its `reset`
-            policy = copy.deepcopy(policy)
-        return policy
+    @contextmanager
+    def made(self, plant: Plant, run: int, call: Call) -> Iterator[Policy]:
+        """A new policy for training seed `run`, which nothing played before has touched."""
+        source = self.sources[run]
+        if isinstance(source, str):
+            yield lookup.build_policy(source, plant, run)
+        elif isinstance(source, TunedSettings):
+            yield source.policy_for(plant)
+        elif isinstance(source, UserCode):
+            with ExitStack() as stack:
+                factory = call("its import", stack.enter_context, source.imported())
+                yield call("its constructor", lookup.instantiate, factory, self.name)
+        elif _is_factory(source):
+            yield call("its constructor", lookup.instantiate, source, self.name)
+        else:
+            with suppress(Exception):  # one that cannot be copied has to forget in its `reset`
+                source = copy.deepcopy(source)
+            yield source
 
 
 def default_policies() -> list[str]:
@@ -62,13 +67,21 @@ def default_policies() -> list[str]:
     return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
 
 
-def line_up(policies: Sequence[tuple[str | None, Any]]) -> list[Entrant]:
-    """`policies` as (name or None, policy), and the anchors beside them."""
-    by_file: dict[str, Entrant] = {}
+def line_up(policies: Sequence[tuple[str | None, Any]], limit: TimeLimit) -> list[Entrant]:
+    """`policies` as (name or None, policy), and the anchors beside them. Those given one name are its seeds."""
+    groups: list[tuple[str | None, list[Any]]] = []
     for name, policy in [*((None, anchor) for anchor in ANCHORS), *policies]:
-        new = entrant(policy, name)
-        old = by_file.setdefault(file_name(new.name).lower(), new)
-        if old.name != new.name or not (old.source is new.source or old.source == new.source):
+        if _is_shipped(policy) and name == policy:
+            name = None
+        is_listed = any(name == known and _is_same(policy, each) for known, seeds in groups for each in seeds)
+        seeds = next((seeds for known, seeds in groups if name is not None and known == name), None)
+        if not is_listed:
+            seeds.append(policy) if seeds else groups.append((name, [policy]))
+    by_file: dict[str, Entrant] = {}
+    for name, seeds in groups:
+        new = seeds_of(seeds, name, limit)
+        _check_name(new, is_shipped=_is_shipped(seeds[0]))
+        if (old := by_file.setdefault(file_name(new.name).lower(), new)) is not new:
             raise InputError(
                 f"'{old.name}' and '{new.name}' would share one result file. Name each of your policies: "
                 "with --name, or in Python by passing {name: policy}."
@@ -76,57 +89,71 @@ def line_up(policies: Sequence[tuple[str | None, Any]]) -> list[Entrant]:
     return list(by_file.values())
 
 
-def entrant(policy: Any, name: str | None = None) -> Entrant:
-    """Find `policy`, which runs the user's code. Whatever that prints goes to standard error."""
-    if isinstance(policy, str) and policy in SHIPPED:
+def seeds_of(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> Entrant:
+    """One entrant, whose training seeds are `policies`."""
+    parts = [entrant(policy, name, limit) for policy in policies]
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.shipped for part in parts):
+        raise InputError("A shipped policy cannot be a training seed of another. Name only your own.")
+    sources, loaded = tuple(source for part in parts for source in part.sources), LoadedFiles()
+    for part in parts:
+        loaded.add(part.loaded)
+    return Entrant(
+        parts[0].name,
+        sources,
+        tuple(argument for part in parts for argument in part.arguments),
+        _digest(part.digest for part in parts),
+        tuple(f"seed{number}" for number in range(len(sources))),
+        any(part.is_code for part in parts),
+        loaded,
+    )
+
+
+def entrant(policy: Any, name: str | None = None, limit: TimeLimit | None = None) -> Entrant:
+    """Find `policy`, which runs the user's code."""
+    if _is_shipped(policy):
         if name not in (None, policy):
             raise InputError(f"{policy} is shipped, and keeps its name. Give --name only to your own policies.")
         return _shipped(policy)
-    with contextlib.redirect_stdout(sys.stderr):
-        found = _named(policy, name) if isinstance(policy, str | Path) else _given(policy, name)
-    if file_name(found.name).lower() in map(file_name, SHIPPED):
-        raise InputError(f"'{found.name}' is the name of a shipped policy. Give yours another, with --name.")
-    if not found.name.strip() or len(found.name) > LONGEST_NAME or found.name != one_line(found.name):
-        raise InputError(f"{found.name!r} cannot name an entry. Give --name one line of 1 to {LONGEST_NAME} letters.")
-    return found
+    if not isinstance(policy, str | Path):
+        return _given(policy, name)
+    path = Path(policy)
+    if runs := lookup.trained_runs(str(path.absolute())):
+        shown = f"trained/{_portable(path)}" if _portable(path) in SHIPPED else _portable(path)
+        digest, networks = _weights_digest(runs), tuple(map(load_learned, runs))
+        if digest != _weights_digest(runs):
+            raise InputError(f"{path} is being written. Run this again when its training has finished.")
+        seeds = tuple(run.name for run in runs)
+        return Entrant(name or shown[-LONGEST_NAME:], networks, (f"./{_portable(path)}",), digest, seeds)
+    if lookup.is_tuned_file(str(policy)):
+        tuned = TunedSettings(path)
+        return Entrant(name or _portable(path)[-LONGEST_NAME:], (tuned,), (_portable(path),), _digest([tuned.text]))
+    return _written(lookup.users_code(str(policy)), name, limit or TimeLimit())
 
 
 def _shipped(name: str) -> Entrant:
     if name in lookup.LEARNED:
         if name not in default_policies():
             raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
-        return _trained(name, name, name)
+        runs = lookup.trained_runs(name)
+        return Entrant(name, (name,) * len(runs), (name,), _weights_digest(runs), tuple(run.name for run in runs))
     kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
     files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
-    return Entrant(name, name, name, _digest(file.read_text(encoding="utf-8") for file in files))
+    return Entrant(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
 
 
-def _trained(name: str, source: str, argument: str) -> Entrant:
-    runs = lookup.trained_runs(source)
-    for run in runs:
-        load_learned(run)  # a damaged folder is bad input, not a failed entry
-    digest = _digest((run / part).read_bytes() for run in runs for part in (DESCRIPTION, WEIGHTS))
-    return Entrant(name, source, argument, digest, tuple(run.name for run in runs))
-
-
-def _named(policy: str | Path, name: str | None) -> Entrant:
-    text = str(policy)
-    if lookup.trained_runs(str(Path(text).absolute())):
-        shown = _portable(Path(text))
-        shown = f"trained/{shown}" if shown in SHIPPED else shown
-        return _trained(name or shown[-LONGEST_NAME:], str(Path(text).resolve()), f"./{_portable(Path(text))}")
-    factory = lookup.users_class(text)
-    where, _, attribute = text.rpartition(":")
-    if where.endswith(".py"):
-        file, shown = Path(where).resolve(), f"{_portable(Path(where))}:{attribute}"
-        text = f"{file}:{attribute}"
-    else:
-        file, shown = Path(getattr(sys.modules[where], "__file__", None) or ""), text
+def _written(code: UserCode, name: str | None, limit: TimeLimit) -> Entrant:
+    shown, loaded = f"{_portable(code.file) if code.file else code.where}:{code.attribute}", LoadedFiles()
+    with guarded(shown, limit, loaded) as call, ExitStack() as stack:
+        factory = call(f"Importing {shown}", stack.enter_context, code.imported())
+        file = code.file or Path(getattr(sys.modules[code.where], "__file__", None) or "")
     if not callable(factory):
         raise InputError(f"{shown} is not a class. Name the class, or a function that returns a policy.")
-    digest = _digest([file.read_bytes().replace(b"\r\n", b"\n") if file.is_file() else b"", attribute])
     _check_methods(factory, shown)
-    return Entrant(name or shown[-LONGEST_NAME:], text, shown, digest, folder=str(Path.cwd()))
+    loaded.main_sources.add(str(file.resolve()))
+    digest = _digest([code.source(str(file)).replace(b"\r\n", b"\n") if file.is_file() else b"", code.attribute])
+    return Entrant(name or shown[-LONGEST_NAME:], (code,), (shown,), digest, is_code=True, loaded=loaded)
 
 
 def _given(policy: Any, name: str | None) -> Entrant:
@@ -136,13 +163,31 @@ def _given(policy: Any, name: str | None) -> Entrant:
         source = inspect.getsource(kind)
     except (OSError, TypeError):  # typed at a prompt
         source = label
-    argument = f"{getattr(kind, '__module__', '')}:{label}"
     _check_methods(policy, label)
-    return Entrant(name or label, policy, argument, _digest([source]))
+    return Entrant(
+        name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), _digest([source]), is_code=True
+    )
+
+
+def _is_shipped(policy: Any) -> bool:
+    return isinstance(policy, str) and policy in SHIPPED
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    if not all(isinstance(each, str | Path) and not _is_shipped(each) for each in (first, second)):
+        return first is second or (isinstance(first, str) and first == second)
+    return Path(first).resolve() == Path(second).resolve()
 
 
 def _is_factory(policy: Any) -> bool:
     return isinstance(policy, type) or (callable(policy) and not hasattr(policy, "act"))
+
+
+def _check_name(found: Entrant, *, is_shipped: bool) -> None:
+    if not is_shipped and file_name(found.name).lower() in map(file_name, SHIPPED):
+        raise InputError(f"'{found.name}' is the name of a shipped policy. Give yours another, with --name.")
+    if not found.name.strip() or len(found.name) > LONGEST_NAME or found.name != one_line(found.name):
+        raise InputError(f"{found.name!r} cannot name an entry. Give --name one line of 1 to {LONGEST_NAME} letters.")
 
 
 def _check_methods(policy: Any, name: str) -> None:
@@ -154,6 +199,13 @@ def _check_methods(policy: Any, name: str) -> None:
 def _portable(path: Path) -> str:
     path, here = path.resolve(), Path.cwd().resolve()
     return path.relative_to(here).as_posix() if here in path.parents else path.name
+
+
+def _weights_digest(runs: Iterable[Path]) -> str:
+    try:
+        return _digest((run / part).read_bytes() for run in runs for part in (DESCRIPTION, WEIGHTS))
+    except OSError as error:
+        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Copy the folder again.") from error
 
 
 def _digest(parts: Iterable[str | bytes]) -> str:

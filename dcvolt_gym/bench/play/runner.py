@@ -2,29 +2,25 @@
 
 import platform
 import shlex
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing, suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
 from dcvolt_gym.bench.play.entrants import Entrant
-from dcvolt_gym.bench.play.selection import BenchTask
-from dcvolt_gym.bench.play.trial import LOST, Trial, run_trial
+from dcvolt_gym.bench.play.playing import Trial
+from dcvolt_gym.bench.play.selection import BenchTask, stored_task
+from dcvolt_gym.bench.play.workers import Workers
+from dcvolt_gym.bench.results.compatibility import digest_with_files, is_proven, same_figures
 from dcvolt_gym.bench.results.files import MOST_EPISODES, PUBLISHED, Entry, Outcome, file_name, read_entry, write_entry
-from dcvolt_gym.bench.results.resume import MEND, earlier_entry
-from dcvolt_gym.bench.suites import task_order
-from dcvolt_gym.control.lookup import build_policy
-from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.bench.results.resume import MEND, earlier_entry, entry_path, set_aside
+from dcvolt_gym.bench.suites import short_names, task_order
 from dcvolt_gym.sim.episode import check_split
-from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.tasks import load_scenario
 from dcvolt_gym.support.errors import InputError, notify
-from dcvolt_gym.support.workers import check_choice, map_unordered
 
 PACKAGES = ("dcvolt-gym", "numpy", "scipy", "numba")
-_WITH_KERNELS = ("switching", "bound")
+_PENDING = Outcome(status="pending")
 
 
 @dataclass(frozen=True)
@@ -43,34 +39,28 @@ class Episodes:
             raise InputError(f"--episodes is {self.count}. Give 1 to {MOST_EPISODES}.")
 
 
-@dataclass(frozen=True)
-class Workers:
-    """Where trials run, and who hears (done, total)."""
+@dataclass(eq=False)
+class _Work:
+    """An entrant's entry as it grows."""
 
-    jobs: int | None = 1
-    scheduler: str | None = None
-    progress: Callable[[int, int], None] = lambda done, total: None
+    entrant: Entrant
+    entry: Entry
+    tasks: dict[str, BenchTask]  # those that can be played
+    path: Path | None = None
+    unproven: Entry | None = None  # what its file holds, where that may be another version's
+    lost: list[str] = field(default_factory=list)  # finished tasks of `unproven` that cannot be played again
 
-    def __post_init__(self) -> None:
-        check_choice(self.jobs, self.scheduler)
+    def trial(self, task: str) -> Trial:
+        return Trial(self.entrant, self.tasks[task].scenario, self.entry.split, self.entry.seed, self.entry.episodes)
 
-    def play(self, trials: Sequence[Trial]) -> Iterator[tuple[Trial, Outcome]]:
-        if not trials:
-            return
-        if self.jobs != 1 and not self.scheduler:
-            _compile_kernels({trial.entrant.name for trial in trials})
-        self.progress(0, len(trials))
-        outcomes = map_unordered(
-            run_trial,
-            sorted(trials, key=_expected_work, reverse=True),
-            jobs=self.jobs,
-            scheduler=self.scheduler,
-            if_lost=lambda trial: LOST,
-        )
-        with closing(outcomes):
-            for done, finished in enumerate(outcomes, 1):
-                yield finished
-                self.progress(done, len(trials))
+    def note(self, task: str, outcome: Outcome) -> None:
+        self.entry.tasks[task] = self.tasks[task].result(outcome)
+
+    def save(self) -> None:
+        digest = digest_with_files(self.entrant.digest, self.entrant.loaded.digest())
+        self.entry = self.entry.model_copy(update={"command": _command(self.entrant, self.entry), "digest": digest})
+        if self.path:
+            write_entry(self.path, self.entry)
 
 
 def run_benchmark(
@@ -83,53 +73,87 @@ def run_benchmark(
     overwrite: bool = False,
     recompute_bound: bool = False,
 ) -> list[Entry]:
-    """An entry for each entrant. With `out`, an entry's file is replaced whenever one of its tasks is done."""
-    entries, stored_bound = {}, {} if recompute_bound else _stored_bound(tasks, episodes)
-    reused: dict[Entrant, list[BenchTask]] = {}
-    for entrant in entrants:
-        anchors = stored_bound if entrant.name == "bound" else {}
-        entry = _planned(entrant, tasks, episodes, anchors)
-        if out and (earlier := earlier_entry(out, entry, overwrite=overwrite)):
-            again = overwrite or (recompute_bound and entrant.name == "bound")
-            done = [] if again else earlier.with_status("ok", "n/a")
-            reused[entrant] = [task for task in tasks if task.name in done]
-            to_do = {name: task for name, task in entry.tasks.items() if name not in done}
-            entry = earlier.model_copy(update={"tasks": earlier.tasks | to_do})
-        entries[entrant] = entry
+    """An entry for each entrant. With `out`, which the caller has locked, a file is replaced as each task is done."""
+    asked = {task.name: task for task in tasks}
+    works = [_Work(entrant, _planned(entrant, tasks, episodes), dict(asked)) for entrant in entrants]
+    if out:
+        reused = 0
+        for work in works:
+            again = overwrite or (recompute_bound and work.entrant.name == "bound")
+            reused += _take_up(work, out, overwrite=overwrite, again=again)
+        if not overwrite:
+            _refuse_changed_code(works, workers)
+        if reused:
+            notify(f"Reused {reused} of {len(works) * len(tasks)} results from {out}. --overwrite plays them again.")
 
-    def save(entrant: Entrant) -> None:
-        entry = entries[entrant]
-        entries[entrant] = entry = entry.model_copy(update={"command": _command(entrant, entry)})
-        if out:
-            write_entry(out / file_name(entry.policy), entry)
-
-    def trial(entrant: Entrant, task: BenchTask) -> Trial:
-        return Trial(entrant, task.scenario, episodes.split, episodes.seed, episodes.count)
-
-    # A digest cannot see the weights or modules that a user's policy loads, so one kept task is played again.
-    for entrant, kept in reused.items():
-        if kept and not entrant.shipped and not entrant.training_seeds:
-            stored = entries[entrant].tasks[kept[0].name].outcome
-            if _has_changed(trial(entrant, kept[0]), stored, workers):
-                if not entries[entrant].with_status("failed"):
-                    raise InputError(f"{out} holds a result of {entrant.name}, which now acts differently. {MEND}")
-                entries[entrant], reused[entrant] = _planned(entrant, tasks, episodes, {}), []
-    if count := sum(map(len, reused.values())):
-        notify(f"Reused {count} of {len(entrants) * len(tasks)} results from {out}. --overwrite plays them again.")
-
-    trials: dict[Trial, BenchTask] = {}
-    for entrant in entrants:
-        save(entrant)
-        pending = entries[entrant].with_status("pending")
-        trials |= {trial(entrant, task): task for task in tasks if task.name in pending}
-    for finished, outcome in workers.play(list(trials)):
-        entry, task = entries[finished.entrant], trials[finished]
-        entry.tasks[task.name] = task.result(outcome)
-        save(finished.entrant)
-    return list(entries.values())
+    for work in works:
+        if work.path and work.lost:
+            set_aside(work.path, work.entrant.name, work.lost)
+        if work.entrant.name == "bound" and not recompute_bound:
+            _use_published_bound(work)
+        # A file that is there stays as it is until there is something to put in its place.
+        if not (work.path and work.path.exists() and _to_play(work)):
+            work.save()
+    trials = {work.trial(task): (work, task) for work in works for task in _to_play(work)}
+    for trial, outcome in workers.play(list(trials)):
+        work, task = trials[trial]
+        work.note(task, outcome)
+        work.save()
+    return [work.entry for work in works]
 
 
-def _planned(entrant: Entrant, tasks: Iterable[BenchTask], episodes: Episodes, known: dict[str, Outcome]) -> Entry:
+def _to_play(work: _Work) -> list[str]:
+    return [task for task in work.entry.with_status("pending") if task in work.tasks]
+
+
+def _take_up(work: _Work, out: Path, *, overwrite: bool, again: bool) -> int:
+    """Carry on from the entrant's file in `out`. Returns how many of the tasks asked for are reused as they are."""
+    work.path, asked = entry_path(out, work.entrant.name), set(work.tasks)
+    earlier = earlier_entry(work.path, work.entry, overwrite=overwrite)
+    if earlier is None:
+        return 0
+    finished = earlier.with_status("ok", "n/a")
+    if is_proven(earlier, work.entry, is_code=work.entrant.is_code):
+        kept = {
+            name: task for name, task in earlier.tasks.items() if name not in asked or (name in finished and not again)
+        }
+        work.entry.tasks.update(kept)
+        return len(asked & kept.keys())
+    work.unproven = earlier
+    for name in (name for name in earlier.tasks if name not in asked):
+        if name not in finished:
+            work.entry.tasks[name] = earlier.tasks[name]
+        elif task := stored_task(name, earlier.tasks[name]):
+            work.tasks[name] = task
+            work.note(name, _PENDING)
+        else:
+            work.lost.append(name)
+    if others := work.tasks.keys() - asked:
+        notify(f"{work.entrant.name} plays {short_names(others)} again too, since its file holds figures for them.")
+    return 0
+
+
+def _refuse_changed_code(works: Iterable[_Work], workers: Workers) -> None:
+    """Play again every stored task of users' code, before any file is touched."""
+    stored = {work: work.unproven for work in works if work.unproven and work.entrant.is_code}
+    trials = {
+        work.trial(task): (work, task)
+        for work, earlier in stored.items()
+        for task in earlier.with_status("ok", "n/a")
+        if task in work.tasks
+    }
+    for trial, outcome in workers.play(list(trials)):
+        work, task = trials[trial]
+        work.note(task, outcome)
+        if not same_figures(stored[work].tasks[task].outcome, outcome) and not stored[work].with_status("failed"):
+            cause = outcome.reason or "a file that it loads has changed, or it draws noise without a seed"
+            raise InputError(
+                f"{work.path} holds a result of {work.entrant.name}, which now acts differently on "
+                f"{short_names([task])} ({cause.rstrip('.')}). {MEND}"
+            )
+
+
+def _planned(entrant: Entrant, tasks: Iterable[BenchTask], episodes: Episodes) -> Entry:
     return Entry(
         policy=entrant.name,
         digest=entrant.digest,
@@ -139,55 +163,31 @@ def _planned(entrant: Entrant, tasks: Iterable[BenchTask], episodes: Episodes, k
         episodes=episodes.count,
         command="",
         packages={"python": platform.python_version(), **{name: version(name) for name in PACKAGES}},
-        tasks={task.name: task.result(known.get(task.name, Outcome(status="pending"))) for task in tasks},
+        tasks={task.name: task.result(_PENDING) for task in tasks},
     )
 
 
-def _stored_bound(tasks: Iterable[BenchTask], episodes: Episodes) -> dict[str, Outcome]:
-    """The published bound, wherever it is for these very episodes."""
-    path = PUBLISHED / file_name("bound")
-    if not path.is_file():
-        return {}
-    stored, known = read_entry(path), {}
-    if (stored.split, stored.seed) == (episodes.split, episodes.seed) and stored.episodes >= episodes.count:
-        for task in tasks:
-            if task.name in stored.with_status("ok") and stored.tasks[task.name].fingerprint == task.fingerprint:
-                outcome = stored.tasks[task.name].outcome
-                first = {metric: figures[: episodes.count] for metric, figures in outcome.runs[0].items()}
-                known[task.name] = outcome.model_copy(update={"runs": [first]})
-    return known
-
-
-def _has_changed(trial: Trial, stored: Outcome, workers: Workers) -> bool:
-    """A policy that never repeats itself has not changed by failing to."""
-    [(_, now)] = workers.play([trial])
-    if [run["cost"] for run in now.runs] == [run["cost"] for run in stored.runs]:
-        return False
-    [(_, again)] = workers.play([trial])
-    return again == now
+def _use_published_bound(work: _Work) -> None:
+    """Wherever it is for these very episodes."""
+    path, entry = PUBLISHED / file_name("bound"), work.entry
+    if not path.is_file() or not _to_play(work):
+        return
+    stored = read_entry(path)
+    if (stored.split, stored.seed) == (entry.split, entry.seed) and stored.episodes >= entry.episodes:
+        for name in _to_play(work):
+            if name in stored.with_status("ok") and stored.tasks[name].fingerprint == work.tasks[name].fingerprint:
+                outcome = stored.tasks[name].outcome
+                first = {metric: figures[: entry.episodes] for metric, figures in outcome.runs[0].items()}
+                work.note(name, outcome.model_copy(update={"runs": [first]}))
 
 
 def _command(entrant: Entrant, entry: Entry) -> str:
     """What makes this entry, without the options that cannot change it."""
-    words = ["dcvolt", "bench", "--policy", entrant.argument]
-    words += ["--name", entrant.name] * (entrant.name != entrant.argument)
+    words = ["dcvolt", "bench"]
+    for argument in entrant.arguments:
+        words += ["--policy", argument, *["--name", entrant.name] * (entrant.arguments != (entrant.name,))]
     words += ["--split", entry.split, "--seed", str(entry.seed), "--episodes", str(entry.episodes)]
     choices = dict.fromkeys(entry.tasks[name].arguments for name in sorted(entry.tasks, key=task_order))
     with_logs = [choice for choice in choices if " --trace " in choice]
     plain = " ".join(choice for choice in choices if choice not in with_logs)
     return " && ".join(f"{shlex.join(words)} {choice}" for choice in [plain, *with_logs] if choice)
-
-
-def _expected_work(trial: Trial) -> float:
-    """Long trials start first, so that no worker is left with one at the end."""
-    entrant, scenario = trial.entrant, trial.scenario
-    weight = 100 if entrant.name == "bound" else 1 + 5 * len(entrant.training_seeds)
-    return weight * scenario.timing.steps * len(scenario.inverter_buses)
-
-
-def _compile_kernels(policies: set[str]) -> None:
-    """Once, into the cache that the workers read. Fingerprints have already compiled the simulator."""
-    for name in policies.intersection(_WITH_KERNELS):
-        with suppress(InputError):
-            plant = Plant(load_scenario("Overswing", duration_s=8))
-            episode_metrics(plant, build_policy(name, plant), "validation", 0, 1)

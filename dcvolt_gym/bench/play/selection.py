@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from dcvolt_gym.bench.results.files import Outcome, Source, TaskResult, one_line
-from dcvolt_gym.bench.suites import DEFAULT_SUITES, RECORDED, suites, task_order
+from dcvolt_gym.bench.suites import RECORDED, default_suites, suites, task_order
 from dcvolt_gym.control.fingerprint import fingerprint
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
-from dcvolt_gym.sim.tasks import Task, load_scenario
+from dcvolt_gym.sim.tasks import Task, load_scenario, shipped_name
 from dcvolt_gym.support.errors import InputError, notify, suggest
 
 OWN_LOG = "a log supplied by the user"
@@ -57,7 +57,7 @@ def select_tasks(
         raise InputError("--trace drives the tasks named with --task. Add one, such as --task Overswing.")
     if log_options and not logs:
         raise InputError("The log options say how to read a --trace. Add one, or leave them out.")
-    names = [name.lower() for name in suite_names or (() if tasks else DEFAULT_SUITES)] + [RECORDED] * bool(folder)
+    names = [name.lower() for name in suite_names or (() if tasks else default_suites())] + [RECORDED] * bool(folder)
     chosen = [task for name in dict.fromkeys(names) for task in suite_tasks(name, folder)]
     by_name: dict[str, BenchTask] = {}
     for task in chosen + named_tasks(tasks, logs, log_options or {}):
@@ -89,8 +89,20 @@ def named_tasks(tasks: Sequence[Task], logs: Sequence[Path], options: Mapping[st
     return named
 
 
+def stored_task(name: str, stored: TaskResult) -> BenchTask | None:
+    """The task of a stored result, if it is shipped or is a scenario file in this folder, and is still the same."""
+    is_file_here = name.endswith(".toml") and Path(name).name == name
+    if stored.recordings or not (is_file_here or shipped_name(name.partition(":")[0])):
+        return None
+    try:
+        task = BenchTask(_scenario(name), stored.arguments)
+        return task if (task.name, task.fingerprint) == (name, stored.fingerprint) else None
+    except InputError:
+        return None
+
+
 def _scenario(task: Task) -> Scenario:
-    members = [name for suite in DEFAULT_SUITES for name in suites()[suite]]
+    members = [name for suite in default_suites() for name in suites()[suite]]
     for name in members:
         if isinstance(task, str) and task.lower() in (name.lower(), name.lower().replace("-v0", "")):
             return _member(name)

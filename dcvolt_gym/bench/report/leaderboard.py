@@ -2,26 +2,41 @@
 
 import base64
 import hashlib
+import re
+import tomllib
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from jinja2 import Environment, StrictUndefined
 
 from dcvolt_gym.bench.report.standings import Board
-from dcvolt_gym.bench.report.tables import board_csv, board_markdown
+from dcvolt_gym.bench.report.tables import board_csv, board_markdown, episodes_line
 from dcvolt_gym.bench.results.files import Entry
+from dcvolt_gym.bench.suites import short_name
+from dcvolt_gym.support.locking import locked
+from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically
 
 PAGE, MARKDOWN, CSV = "index.html", "leaderboard.md", "leaderboard.csv"
 _PARTS = Path(__file__).with_name("page")
-_MARKS = {PAGE: b'name="generator" content="dcvolt-gym"', MARKDOWN: b"# Leaderboard\n\nSeed ", CSV: b'"policy","track"'}
+_MARKS = {
+    PAGE: b'name="generator" content="dcvolt-gym"',
+    MARKDOWN: rb"# Leaderboard\n\n(Seed|Means of) \d",
+    CSV: b'"policy","track"',
+}
+
+
+def locked_folder(folder: Path) -> AbstractContextManager[None]:
+    """Whoever writes results or a leaderboard holds the folder from the first read to the last write."""
+    return locked(folder / ".dcvolt.lock", folder)
 
 
 def check_place(folder: Path, *, overwrite: bool) -> None:
     """An earlier leaderboard is replaced freely, since results make it again. Any other file is not."""
     for name, mark in _MARKS.items():
         path = folder / name
-        if not path.is_file() or mark not in path.read_bytes():
+        if not path.is_file() or not re.search(mark, path.read_bytes()):
             refuse_to_overwrite(path, overwrite=overwrite)
 
 
@@ -43,9 +58,24 @@ def _page(board: Board, entries: Sequence[Entry]) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, keep_trailing_newline=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "sort_keys": True}
     return environment.from_string(template).render(
-        board=board,
-        data={**board, "order": list(board["tasks"]), "excerpts": excerpts},
+        episodes=episodes_line(board),
+        glossary=_glossary(board, entries),
+        data={**board, "order": list(board["tasks"]), "ranked": list(board["suites"]), "excerpts": excerpts},
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def _glossary(board: Board, entries: Sequence[Entry]) -> dict[str, dict[str, str]]:
+    """A line for each task and each policy on the board."""
+    known = tomllib.loads(shipped("benchmarks", "glossary.toml").read_text(encoding="utf-8"))
+    tasks = {}
+    for name in board["tasks"]:
+        base, mark, variant = re.split("([:@]|$)", name, maxsplit=1)
+        varied = {":": f" Variant: {variant}.", "@": f" Driven by the recording {variant}.", "": ""}[mark]
+        tasks[short_name(name)] = known["tasks"].get(base, "A scenario supplied by the user.") + varied
+    commands = {entry.policy: entry.command.partition(" --split ")[0] for entry in entries}
+    names = [row["policy"] for row in board["entries"]]
+    policies = {name: known["policies"].get(name, f"A user's policy, from: {commands[name]}") for name in names}
+    return {"Tasks": tasks, "Policies": policies}

@@ -3,12 +3,13 @@
 import csv
 import io
 import re
+from collections.abc import Container, Iterable
 from typing import Any, NamedTuple
 
 from dcvolt_gym.bench.report.intervals import Estimate
-from dcvolt_gym.bench.report.standings import Board, Standing, TaskFigures
+from dcvolt_gym.bench.report.standings import Board, TaskFigures, best_first
 from dcvolt_gym.bench.results.files import MAIN_METRICS
-from dcvolt_gym.bench.suites import RANKED, short_name
+from dcvolt_gym.bench.suites import CHALLENGE, short_name, short_names
 
 UNITS = "Violation RMS, effort and cost are in 1e-4 p.u., and the violation's peak in 1e-2 p.u."
 ESTIMATE = "bound (estimate)"
@@ -21,18 +22,28 @@ class Table(NamedTuple):
     text_columns: int
 
 
-def ranking_table(board: Board, *, narrow: bool = False) -> Table:
-    tasks = [name for name, facts in board["tasks"].items() if facts["suite"] == RANKED]
-    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * (not narrow)]
+def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = True) -> Table:
+    """With the `lead` over the rival, and each task's mean cost, as columns."""
+    tasks = board["suites"][suite]["tasks"] if costs else []
+    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * lead]
     rows = []
-    for row in board["entries"]:
-        cells = [str(row["rank"] or "-"), row["policy"], row["track"] or "-"]
-        form = ".0f" if narrow and row["score"] and row["score"]["mean"] < -10 else ".1f"
-        cells.append(_with_interval(row["score"], form) if row["status"] == "complete" else row["status"])
-        cells += [_with_interval(row["score_difference"], "+.1f")] * (not narrow)
+    for row in best_first(board["entries"], suite):
+        own = row["suites"][suite]
+        cells = [str(own["rank"] or "-"), row["policy"], own["track"] or "-"]
+        form = ".0f" if own["score"] and own["score"]["mean"] < -10 else ".1f"
+        cells.append(_with_interval(own["score"], form) if own["status"] == "complete" else own["status"])
+        cells += [_with_interval(own["score_difference"], "+" + form)] * lead
         rows.append(cells + [_cost(row["tasks"].get(task)) for task in tasks])
-    title = "Ranking: score (droop 0, bound 100), and each task's mean cost in 1e-4 p.u."
+    title = f"Ranking on the {suite} suite. Score: {board['suites'][suite]['zero']} 0, bound 100."
+    title += " Tasks: mean cost in 1e-4 p.u." * costs
     return Table(title, header + [short_name(task) for task in tasks], rows, 3)
+
+
+def episodes_line(board: Board) -> str:
+    played = [figures for row in board["entries"] for figures in row["tasks"].values() if "episodes" in figures]
+    counts = [figures["episodes"] for figures in played] or [0]
+    count = " to ".join(map(str, sorted({min(counts), max(counts)})))
+    return f"Means of {count} {board['split']} episode{'s' * (count != '1')} of each task, seed {board['seed']}."
 
 
 def task_table(board: Board, task: str) -> Table:
@@ -51,10 +62,11 @@ def task_table(board: Board, task: str) -> Table:
 
 
 def board_markdown(board: Board) -> str:
-    ranking = ranking_table(board)
-    parts = ["# Leaderboard", f"Seed {board['seed']} of the {board['split']} split. {UNITS}", ranking.title]
-    parts.append(as_markdown(ranking))
-    parts.append("\n".join(f"- {_escaped(note)}" for note in unranked_notes(board)))
+    parts = ["# Leaderboard", f"{episodes_line(board)} {UNITS}"]
+    for suite in board["suites"]:
+        ranking = ranking_table(board, suite)
+        parts += [ranking.title, as_markdown(ranking), _bullets(unranked_notes(board, suite))]
+    parts.append(_bullets(task_notes(board)))
     for task, facts in board["tasks"].items():
         table = task_table(board, task)
         parts += [f"## {_escaped(table.title)}", as_markdown(table)]
@@ -63,7 +75,10 @@ def board_markdown(board: Board) -> str:
 
 
 def board_csv(board: Board) -> str:
-    """A row for each policy and task, and one for its overall score. Figures are in p.u."""
+    """A row for each policy and task, and one for each ranked suite. Figures are in p.u.
+
+    The row `overall`, and the rank in a task's row, are the challenge suite's.
+    """
     estimates = (*MAIN_METRICS, "score", "cost_difference", "score_difference")
     header = ["policy", "track", "rank", "task", "status", "reason", "episodes"]
     text = io.StringIO()
@@ -71,19 +86,45 @@ def board_csv(board: Board) -> str:
     writer.writerow(header + [name + end for name in estimates for end in ("", "_low", "_high")])
     for row in board["entries"]:
         parts: dict[str, Any] = {"overall": row, **row["tasks"]}
+        parts |= {f"{suite} suite": own for suite, own in row["suites"].items() if suite != CHALLENGE}
         for task, part in parts.items():
-            cells = [row["policy"], row["track"], row["rank"], task, part["status"], part["reason"]]
+            cells = [
+                row["policy"],
+                part.get("track", row["track"]),
+                part.get("rank", row["rank"]),
+                task,
+                part["status"],
+                part["reason"],
+            ]
             numbers = [(part.get(name) or {}).get(end) for name in estimates for end in ("mean", "low", "high")]
             writer.writerow([*map(_no_formula, cells), part.get("episodes"), *numbers])
     return text.getvalue()
 
 
-def unranked_notes(board: Board) -> list[str]:
-    by_reason: dict[str, list[Standing]] = {}
+def unranked_notes(board: Board, suite: str) -> list[str]:
+    by_reason: dict[str, list[str]] = {}
+    for row in best_first(board["entries"], suite):
+        if reason := row["suites"][suite]["reason"]:
+            by_reason.setdefault(reason, []).append(row["policy"])
+    return [f"No rank for {', '.join(policies)}: {reason}" for reason, policies in by_reason.items()]
+
+
+def task_notes(board: Board, told: Container[str] = ()) -> list[str]:
+    """The reason for every n/a and every failure, but for those that the notes already `told` give in full."""
+    by_reason: dict[tuple[str, str, str], list[str]] = {}
     for row in board["entries"]:
-        if row["reason"]:
-            by_reason.setdefault(row["reason"], []).append(row)
-    return [f"No rank for {', '.join(row['policy'] for row in rows)}: {reason}" for reason, rows in by_reason.items()]
+        for task, figures in row["tasks"].items():
+            if figures["status"] in ("n/a", "failed"):
+                verb = "is n/a" if figures["status"] == "n/a" else "failed"
+                by_reason.setdefault((row["policy"], verb, figures["reason"] or "no reason given"), []).append(task)
+    notes = [
+        (policy, f"{verb} on {short_names(tasks)}: {reason}") for (policy, verb, reason), tasks in by_reason.items()
+    ]
+    return [f"{policy} {note}" for policy, note in notes if f"No rank for {policy}: {note}" not in told]
+
+
+def _bullets(notes: Iterable[str]) -> str:
+    return "\n".join(f"- {_escaped(note)}" for note in notes)
 
 
 def _with_interval(value: Estimate | None, form: str = ".1f", scale: float = 1.0) -> str:

@@ -1,14 +1,16 @@
 """The result file: one policy's figures for every episode. Reading one never imports or runs what it names."""
 
+import hashlib
 import json
 import re
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from dcvolt_gym.bench.suites import RANKED, suite_of, task_order
+from dcvolt_gym.bench.suites import ranked_suites, suite_of, task_order
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
@@ -20,6 +22,7 @@ FORMAT, FORMAT_VERSION = "dcvolt-result", 1
 MAIN_METRICS = ("violation_rms", "violation_peak", "effort_rms", "cost")
 MOST_EPISODES = 10_000
 LONGEST_NAME = 100
+LONGEST_STEM_BYTES = 200
 PUBLISHED = shipped("benchmarks", "results")
 
 
@@ -108,7 +111,7 @@ class Entry(Settings):
     def _check(self) -> Self:
         for name, task in self.tasks.items():
             runs = task.outcome.runs
-            if runs and suite_of(name) == RANKED and len(runs) != max(len(self.training_seeds), 1):
+            if runs and suite_of(name) in ranked_suites() and len(runs) != max(len(self.training_seeds), 1):
                 raise ValueError(f"{name} needs one run for each training seed, and has {len(runs)}.")
             if any(len(figures) != self.episodes for run in runs for figures in run.values()):
                 raise ValueError(f"{name} needs {self.episodes} figures for each metric, one for each episode.")
@@ -119,6 +122,17 @@ class Entry(Settings):
 
 
 def file_name(policy: str) -> str:
+    """The name's letters and digits, in any script. Where those may not tell two names apart, a hash does."""
+    policy = unicodedata.normalize("NFC", policy)
+    kept = (letter if letter in "._" or unicodedata.category(letter)[0] in "LMN" else " " for letter in policy)
+    whole = "-".join("".join(kept).split()).strip("-.")
+    stem = whole.encode()[:LONGEST_STEM_BYTES].decode(errors="ignore")
+    if not stem or stem != whole or any(not letter.isascii() and letter not in whole for letter in policy):
+        stem = f"{stem or 'policy'}-{hashlib.sha256(policy.encode(errors='replace')).hexdigest()[:8]}"
+    return f"{stem}.json"
+
+
+def ascii_file_name(policy: str) -> str:
     return (re.sub(r"[^\w.]+", "-", policy, flags=re.ASCII).strip("-.") or "policy") + ".json"
 
 

@@ -1,18 +1,31 @@
-"""A folder of results: what an earlier run left that can be kept, and what must not be replaced."""
+"""A folder of results: what an earlier run left that can be carried on, and what must not be replaced."""
 
+import hashlib
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
-from dcvolt_gym.bench.results.files import Entry, NotAResult, file_name, read_entry, result_files
-from dcvolt_gym.control.lookup import PRIVILEGED, REFERENCES
+from dcvolt_gym.bench.results.compatibility import episodes_conflict, source_conflict
+from dcvolt_gym.bench.results.files import Entry, NotAResult, ascii_file_name, file_name, read_entry, result_files
+from dcvolt_gym.bench.suites import short_names
 from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.writing import write_atomically
 
 MEND = "Pass --overwrite to replace it, or choose another --out."
+SET_ASIDE = "earlier"
 
 
-def earlier_entry(folder: Path, planned: Entry, *, overwrite: bool) -> Entry | None:
-    """The entry in `folder` that `planned` can carry on from."""
-    path = folder / file_name(planned.policy)
+def entry_path(folder: Path, policy: str) -> Path:
+    """Where a policy's result is kept. Release 0.1.0 named files by their ASCII letters, and such a file stays."""
+    path, old = folder / file_name(policy), folder / ascii_file_name(policy)
+    with suppress(InputError):
+        if not path.exists() and old.exists() and read_entry(old).policy == policy:
+            return old
+    return path
+
+
+def earlier_entry(path: Path, planned: Entry, *, overwrite: bool) -> Entry | None:
+    """The entry at `path` that `planned` can carry on from."""
     if not path.exists():
         return None
     try:
@@ -21,31 +34,34 @@ def earlier_entry(folder: Path, planned: Entry, *, overwrite: bool) -> Entry | N
         if overwrite:
             return None
         raise InputError(f"{path} is in the way, and is damaged or not a result file. {MEND}") from error
-    is_upgraded = planned.policy in REFERENCES + PRIVILEGED and earlier.digest != planned.digest
-    if is_upgraded and not _other_episodes(earlier, planned):
-        return None
-    conflict = _other_episodes(earlier, planned) or _other_policy(earlier, planned)
+    conflict = episodes_conflict(earlier, planned, same_count=True) or source_conflict(earlier, planned)
+    if not conflict:
+        return earlier
     if overwrite:
-        return None if conflict or earlier.packages != planned.packages else earlier
-    if conflict and earlier.policy == planned.policy and earlier.with_status("failed"):
+        return None
+    if earlier.policy == planned.policy and earlier.with_status("failed"):
         notify(f"{path} holds a failed run, which this one replaces.")
         return None
-    if conflict:
-        raise InputError(f"{path} holds a result {conflict}. {MEND}")
-    if earlier.packages != planned.packages and set(planned.tasks) - set(earlier.with_status("ok", "n/a")):
-        if earlier.with_status("failed"):
-            return None
-        raise InputError(f"{path} was begun with other package versions, so it cannot be carried on. {MEND}")
-    return earlier
+    raise InputError(f"{path} holds a result {conflict}. {MEND}")
+
+
+def set_aside(path: Path, policy: str, tasks: Iterable[str]) -> None:
+    """Keep a copy of a file whose `tasks` cannot stay in it, where no leaderboard looks."""
+    content = path.read_bytes()
+    copy = path.parent / SET_ASIDE / f"{path.stem}-{hashlib.sha256(content).hexdigest()[:8]}.json"
+    write_atomically(copy, content)
+    notify(
+        f"The figures of {policy} on {short_names(tasks)} cannot be played again from here, so they move to {copy}. "
+        "To rank those tasks too, name them in this command."
+    )
 
 
 def neighbours(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
     """The folder's other entries that can stand on one page with `entries`."""
     shown = list(entries)
     found: list[Entry] = []
-    for path in result_files(folder):
-        if any(path.name == file_name(entry.policy) for entry in shown):
-            continue
+    written = {entry_path(folder, entry.policy) for entry in shown}
+    for path in (path for path in result_files(folder) if path not in written):
         try:
             other = read_entry(path)
         except NotAResult:
@@ -53,27 +69,10 @@ def neighbours(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
         except InputError:
             notify(f"The page leaves out {path}, which cannot be read.")
             continue
-        conflicts = [_other_episodes(other, entry) for entry in shown + found]
+        conflicts = [episodes_conflict(other, entry, same_count=True) for entry in shown + found]
         conflicts += ["under a name that is taken" for entry in shown + found if entry.policy == other.policy]
         if conflict := next(filter(None, conflicts), None):
             notify(f"The page leaves out {path}, a result {conflict}.")
         else:
             found.append(other)
     return found
-
-
-def _other_episodes(earlier: Entry, planned: Entry) -> str | None:
-    for setting in ("split", "seed", "episodes"):
-        if getattr(earlier, setting) != getattr(planned, setting):
-            return f"for --{setting} {getattr(earlier, setting)}, not {getattr(planned, setting)}"
-    for name, task in planned.tasks.items():
-        if name in earlier.tasks and earlier.tasks[name].fingerprint != task.fingerprint:
-            return f"for another version of {name}"
-    return None
-
-
-def _other_policy(earlier: Entry, planned: Entry) -> str | None:
-    if earlier.policy != planned.policy:
-        return f"of '{earlier.policy}'"
-    same = (earlier.digest, earlier.training_seeds) == (planned.digest, planned.training_seeds)
-    return None if same else f"of {planned.policy} with other source or weights"

@@ -30,6 +30,17 @@ def differences(stored: Outcome, replayed: Outcome) -> list[str]:
     return found
 
 
+def figure_differences(first: Outcome, second: Outcome) -> list[str]:
+    """In the costs of the episodes that two finished outcomes share."""
+    if len(first.runs) != len(second.runs):
+        return ["the numbers of training seeds differ"]
+    count, runs = (
+        min(len(first.runs[0]["cost"]), len(second.runs[0]["cost"])),
+        zip(first.runs, second.runs, strict=True),
+    )
+    return [fault for ours, theirs in runs for fault in _compare("cost", ours["cost"][:count], theirs["cost"][:count])]
+
+
 def largest_gap(stored: Outcome, replayed: Outcome) -> float:
     """In any episode's cost, as a share of it."""
     then, now = (np.array([run["cost"] for run in outcome.runs]) for outcome in (stored, replayed))

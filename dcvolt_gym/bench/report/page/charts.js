@@ -5,7 +5,8 @@ const SVG_TAGS = new Set(["svg", "g", "line", "path", "rect", "text", "title"]);
 const COLOURS = ["#2f7ed8", "#e8710a", "#1a9c62", "#d63864", "#8a5cd6", "#0ea5b5", "#b8900a", "#96603a", "#c24fc0",
   "#6c9a1f", "#76839a"];
 const SHAPES = ["M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0 -9 0", "M-4 -4h8v8h-8z", "M0 -5.5L5 4h-10z",
-  "M0 -5.5L5.5 0L0 5.5L-5.5 0z"];
+  "M0 -5.5L5.5 0L0 5.5L-5.5 0z", "M0 5.5L5 -4h-10z", "M-1.8 -5h3.6v3.2h3.2v3.6h-3.2v3.2h-3.6v-3.2h-3.2v-3.6h3.2z",
+  "M-4 -5L5.5 0L-4 5z"];
 const STAR = "M0 -7L1.8 -2.4L6.7 -2.2L2.9 .9L4.1 5.7L0 3L-4.1 5.7L-2.9 .9L-6.7 -2.2L-1.8 -2.4z";
 
 function make(tag, attributes = {}, ...children) {
@@ -14,6 +15,13 @@ function make(tag, attributes = {}, ...children) {
   for (const [name, value] of Object.entries(attributes)) if (value !== null) node.setAttribute(name, value);
   node.append(...children.flat().filter((child) => child !== null));
   return node;
+}
+
+// The two lists' lengths share no factor, so no pair repeats until all have been used. After that, hues are spread out.
+function lookAt(place) {
+  const colour = place < COLOURS.length * SHAPES.length
+    ? COLOURS[place % COLOURS.length] : `hsl(${(place * 137.508) % 360} 65% 45%)`;
+  return { colour, shape: SHAPES[place % SHAPES.length], isHollow: Math.floor(place / SHAPES.length) % 2 === 1 };
 }
 
 function roundTicks(low, high, count) {
@@ -59,7 +67,8 @@ function chart({ title, width, height, across, up, acrossLabel, upLabel, behind,
 const joined = (points) => "M" + points.map((point) => point.join(" ")).join("L");
 
 function marker(look, x, y, label) {
-  const paint = { fill: look.colour, stroke: "var(--card)", "stroke-width": 0.7 };
+  const paint = look.isHollow ? { fill: "transparent", stroke: look.colour, "stroke-width": 1.8 }
+    : { fill: look.colour, stroke: "var(--card)", "stroke-width": 0.7 };
   return make("path", { d: look.shape, transform: `translate(${x} ${y})`, ...paint }, make("title", {}, label));
 }
 

@@ -2,25 +2,32 @@ const byId = (id) => document.getElementById(id);
 const board = JSON.parse(byId("data").textContent);
 const own = (table, key) => (Object.hasOwn(table, key) ? table[key] : undefined);
 const shortName = (task) => task.replace("-v0", "");
-const challenge = board.order.filter((task) => board.tasks[task].suite === "challenge");
 const looks = new Map(board.entries.map((entry, place) => [entry.policy, entry.policy === "bound"
-  ? { colour: "var(--ink)", shape: STAR }
-  : { colour: COLOURS[place % COLOURS.length], shape: SHAPES[place % SHAPES.length] }]));
+  ? { colour: "var(--ink)", shape: STAR } : lookAt(place)]));
 let sorting = null; // { place, ascending }
 
 const figuresOf = (entry, task) => own(entry.tasks, task) ?? {};
 const isEstimate = (entry, task) => entry.policy === "bound" && task && board.tasks[task].bound_is_estimate;
 const label = (entry, task) => entry.policy + (isEstimate(entry, task) ? " (estimate)" : "");
 
+const markOf = (entry) => make("svg", { class: "mark", viewBox: "-8 -8 16 16", "aria-hidden": "true" },
+  marker(looks.get(entry.policy), 0, 0, ""));
+
+// The menu offers each ranked suite as a whole, and each task.
+const chosenSuite = () => byId("task").selectedOptions[0].dataset.suite;
+const chosenTask = () => (chosenSuite() ? "" : byId("task").value);
+const chosenTasks = () => (chosenSuite() ? board.suites[chosenSuite()].tasks : [chosenTask()]);
+const standing = (entry) => own(entry.suites, chosenSuite() ?? board.tasks[chosenTask()].suite) ?? entry;
+
 function shownEntries() {
   const track = byId("track").value;
-  return board.entries.filter((entry) => !track || entry.track === track || entry.policy === "bound");
+  return board.entries.filter((entry) => !track || standing(entry).track === track || entry.policy === "bound");
 }
 
 function estimateColumn(title, pick, { scale = 1, digits = 1, better = -1, signed = false, interval = true, or } = {}) {
   const number = (value) => (signed && value > 0 ? "+" : "") + (value * scale).toFixed(digits).replace("-", "\u2212");
   return {
-    title, ascending: better < 0, value: (entry) => pick(entry)?.mean,
+    title, better, ascending: better < 0, value: (entry) => pick(entry)?.mean,
     cell(entry) {
       const found = pick(entry);
       if (!found) return or?.(entry) ?? "\u2013";
@@ -47,27 +54,27 @@ function barColumn(pick) {
 }
 
 function columnsFor(task) {
-  const rank = (entry) => (byId("track").value ? entry.track_rank : entry.rank) ?? undefined;
+  const rank = (entry) => standing(entry)[byId("track").value ? "track_rank" : "rank"] ?? undefined;
   const status = (text) => text && make("span", { class: text === "failed" ? "bad" : null }, text);
-  const dot = (entry) => make("span", { class: "dot", style: `background: ${looks.get(entry.policy).colour}` });
   const policy = {
     title: "Policy", kind: "name", ascending: true, value: (entry) => entry.policy.toLowerCase(),
-    cell: (entry) => [dot(entry), make("span", { title: entry.policy }, label(entry, task))],
+    cell: (entry) => [markOf(entry), make("span", { title: entry.policy }, label(entry, task))],
   };
   const seeds = (entry) => (task ? figuresOf(entry, task).runs : entry.training_seeds);
   const track = {
-    title: "Track", kind: "text", ascending: true, value: (entry) => entry.track ?? undefined,
-    cell: (entry) => [entry.track ?? "\u2013",
+    title: "Track", kind: "text", ascending: true, value: (entry) => standing(entry).track ?? undefined,
+    cell: (entry) => [standing(entry).track ?? "\u2013",
       seeds(entry) > 1 ? make("small", {}, `${seeds(entry)} seeds`) : null],
   };
   const cost = (title, name, interval) => estimateColumn(title, (entry) => figuresOf(entry, name).cost,
     { scale: 1e4, digits: 2, interval, or: (entry) => status(figuresOf(entry, name).status) });
   if (!task) {
-    const unfinished = (entry) => (entry.status === "complete" ? undefined : status(entry.status));
+    const unfinished = (entry) => (standing(entry).status === "complete" ? undefined : status(standing(entry).status));
+    const score = (entry) => standing(entry).score, lead = (entry) => standing(entry).score_difference;
     return [{ title: "Rank", ascending: true, value: rank, cell: (entry) => String(rank(entry) ?? "\u2013") }, policy,
-      estimateColumn("Score", (entry) => entry.score, { better: 1, or: unfinished }), barColumn((entry) => entry.score),
-      estimateColumn(`vs ${board.against}`, (entry) => entry.score_difference, { better: 1, signed: true }), track,
-      ...challenge.map((name) => cost(shortName(name), name, false))];
+      estimateColumn("Score", score, { better: 1, or: unfinished }), barColumn(score),
+      estimateColumn(`vs ${board.against}`, lead, { better: 1, signed: true }), track,
+      ...chosenTasks().map((name) => cost(shortName(name), name, false))];
   }
   const of = (key) => (entry) => figuresOf(entry, task)[key], small = { scale: 1e4, digits: 2 };
   return [policy, cost("Cost", task, true), estimateColumn("Score", of("score"), { better: 1 }), barColumn(of("score")),
@@ -78,7 +85,7 @@ function columnsFor(task) {
 }
 
 function drawRanking() {
-  const task = byId("task").value, columns = columnsFor(task);
+  const task = chosenTask(), columns = columnsFor(task);
   const sorted = columns[sorting?.place ?? (task ? 1 : 0)], ascending = sorting?.ascending ?? true;
   const entries = shownEntries().filter((entry) => !task || own(entry.tasks, task)).sort((first, second) => {
     const [a, b] = [sorted.value(first), sorted.value(second)];
@@ -93,9 +100,10 @@ function drawRanking() {
       drawRanking();
       byId("ranking").querySelector("th[aria-sort] button").focus();
     });
-    return make("th", { scope: "col", class: column.kind ?? null, "aria-sort": direction }, button);
+    const way = column.better ? make("small", {}, `${column.better > 0 ? "higher" : "lower"} is better`) : null;
+    return make("th", { scope: "col", class: column.kind ?? null, "aria-sort": direction }, button, way);
   };
-  const isFaint = (entry) => (task ? entry.track === "privileged" || entry.status !== "complete" : !entry.rank);
+  const isFaint = (entry) => (task ? entry.track === "privileged" || !figuresOf(entry, task).cost : !standing(entry).rank);
   byId("ranking").tHead.replaceChildren(make("tr", {}, columns.map(heading)));
   byId("ranking").tBodies[0].replaceChildren(...entries.map((entry) => make("tr",
     { class: isFaint(entry) ? "unranked" : null },
@@ -106,18 +114,21 @@ function drawRanking() {
 function drawNotes(task, entries) {
   byId("caption").textContent = (task
     ? "Cost, violation RMS and effort are in 1e-4 p.u., and the peak in 1e-2 p.u."
-    : "The score is the mean over the challenge tasks. Each task's column is its mean cost in 1e-4 p.u.")
+    : `The score is the mean over the ${chosenSuite()} tasks, where ${board.suites[chosenSuite()].zero} gets 0. `
+      + "Each task's column is its mean cost in 1e-4 p.u.")
     + " Small figures are 95% intervals. A difference is paired by episode, and coloured when its interval is clear of 0.";
   const notes = entries.flatMap((entry) => {
-    const here = task && figuresOf(entry, task).reason;
-    if (here) return [`${entry.policy}: ${here}`];
-    const isShown = entry.status !== "complete" || (!task && entry.reason && entry.track !== "privileged");
-    return isShown ? [`No rank for ${entry.policy}: ${entry.reason}`] : [];
+    const { reason, track, status } = standing(entry);
+    const reasons = chosenTasks().filter((name) => task || figuresOf(entry, name).status === "n/a")
+      .filter((name) => figuresOf(entry, name).reason)
+      .map((name) => `${entry.policy} on ${shortName(name)}: ${figuresOf(entry, name).reason}`);
+    const isShown = !task && reason && (track !== "privileged" || status !== "complete");
+    return isShown ? [`No rank for ${entry.policy}: ${reason}`, ...reasons] : reasons;
   });
   if (entries.some((entry) => entry.track === "privileged")) {
     notes.push("A privileged reference is told more than any inverter could know, so it has no rank.");
   }
-  for (const name of task ? [task] : challenge) {
+  for (const name of chosenTasks()) {
     const facts = board.tasks[name];
     if (facts.bound_is_estimate) notes.push(`The bound on ${shortName(name)} is an estimate, since AC flow is not convex.`);
     notes.push(...facts.recordings.map((source) => `${source.file}: ${source.origin}. SHA-256 ${source.sha256}`));
@@ -126,12 +137,11 @@ function drawNotes(task, entries) {
 }
 
 function drawPlots() {
-  const chosen = byId("task").value, tasks = chosen ? [chosen] : challenge, holder = byId("plots");
+  const chosen = chosenTask(), tasks = chosenTasks(), holder = byId("plots");
   const entries = shownEntries().filter((entry) => tasks.some((task) => figuresOf(entry, task).cost));
   holder.style.gridTemplateColumns = chosen ? "minmax(0, 640px)" : "";
   const width = parseFloat(getComputedStyle(holder).gridTemplateColumns) || 320;
-  byId("legend").replaceChildren(...entries.map((entry) => make("span", {},
-    make("svg", { viewBox: "-8 -8 16 16" }, marker(looks.get(entry.policy), 0, 0, "")), entry.policy)));
+  byId("legend").replaceChildren(...entries.map((entry) => make("span", {}, markOf(entry), entry.policy)));
   holder.replaceChildren(...tasks.map((task) => tradeOffChart(
     shortName(task) + (board.tasks[task].bound_is_estimate ? " (the bound is an estimate)" : ""),
     entries.filter((entry) => figuresOf(entry, task).cost).map((entry) => ({
@@ -163,15 +173,16 @@ function drawAll() {
   drawEpisode();
 }
 
-byId("task").append(...(challenge.length ? [make("option", { value: "" }, "Overall")] : []), ...taskOptions());
+const scored = board.ranked.filter((suite) => board.entries.some((entry) => entry.suites[suite].score));
+byId("task").append(...scored.map((suite) => make("option", { value: `${suite} suite`, "data-suite": suite },
+  `All of the ${suite} suite`)), ...taskOptions());
 byId("episode-task").append(...taskOptions());
-if (!board.entries.some((entry) => entry.score)) byId("task").value = board.order[0];
 const names = board.entries.map((entry) => entry.policy);
 for (const side of ["left", "right"]) byId(side).append(...names.map((name) => make("option", { value: name }, name)));
 byId("right").value = [board.against, "droop", ...names].find((name) => names.indexOf(name) > 0) ?? names[0];
 byId("task").addEventListener("change", () => {
   sorting = null;
-  byId("episode-task").value = byId("task").value || board.order[0];
+  byId("episode-task").value = chosenTasks()[0];
   drawAll();
 });
 byId("track").addEventListener("change", drawAll);
