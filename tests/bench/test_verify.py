@@ -21,7 +21,8 @@ from dcvolt_gym.sim.simulator import Simulator
 
 plant = Plant(load_scenario("short.toml"))
 simulator = Simulator(plant, 16, "test")
-known = {rows.tobytes(): plan(plant, simulator.episode(env)) / 0.01 for env, rows in enumerate(simulator.start_all(0))}
+seen = simulator.start_all(0)
+known = {rows.tobytes(): plan(plant, simulator.episode(env))[0] / 0.01 for env, rows in enumerate(seen)}
 
 class Mine:
     track = "central"
