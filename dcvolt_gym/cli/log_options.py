@@ -11,7 +11,7 @@ _OPTIONS: dict[str, Option] = {
     "power_column": (str, "--power-column", "COLUMN", "Its power column. Several (a,b or gpu*) are summed."),
     "device_column": (str, "--device-column", "COLUMN", "The column that names each row's device, or several."),
     "devices": (int, "--devices", "N", "Rows in each poll, where no column names the device."),
-    "unit": (str, "--unit", "UNIT", "The unit of power: uW, mW, W, kW or MW."),
+    "unit": (str, "--unit", "UNIT", "Of power: uW, mW, W, kW, MW. Of energy: uJ, mJ, J, kJ, Wh, kWh, MWh."),
     "time_unit": (str, "--time-unit", "UNIT", "The unit of a time in numbers: ns, us, ms, s, min, h or d."),
     "decimal_mark": (str, "--decimal-mark", "MARK", "A point or a comma."),
     "period_s": (float, "--period", "SECONDS", "The time between one device's readings, in place of time stamps."),

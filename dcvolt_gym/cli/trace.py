@@ -1,5 +1,6 @@
 """`dcvolt trace`: look at a power log, fit a profile to it, or download the paper's recordings."""
 
+import re
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -13,12 +14,14 @@ from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically
 
 app = typer.Typer(help="Read, draw and fit power logs, and fetch the paper's recordings.", no_args_is_help=True)
 
-LogFile = Annotated[Path, typer.Argument(metavar="FILE", help="A power log.")]
+LogFiles = Annotated[
+    list[Path], typer.Argument(metavar="FILE...", help="A power log. Several are summed on their clocks.")
+]
 
 
 @app.command()
 @with_log_options
-def info(file: LogFile, as_json: JsonFlag = False, *, log: LogArguments) -> None:
+def info(files: LogFiles, as_json: JsonFlag = False, *, log: LogArguments) -> None:
     """Say how a log was read, and what its power and cycle are."""
     from dcvolt_gym.loads.analysis import summarise
     from dcvolt_gym.loads.logs import read_trace
@@ -26,7 +29,7 @@ def info(file: LogFile, as_json: JsonFlag = False, *, log: LogArguments) -> None
     with warnings.catch_warnings():
         if not as_json:  # they are among the notes below
             warnings.simplefilter("ignore", Notice)
-        trace = read_trace(file, **log)
+        trace = read_trace(files, **log)
     facts = summarise(trace)
     if as_json:
         print_json({**facts._asdict(), "notes": trace.notes})
@@ -46,7 +49,7 @@ def info(file: LogFile, as_json: JsonFlag = False, *, log: LogArguments) -> None
 @app.command()
 @with_log_options
 def plot(
-    file: LogFile,
+    files: LogFiles,
     out: Annotated[Path | None, typer.Option("--out", "-o", help="A .png, .svg or .pdf. Default: NAME.png.")] = None,
     *,
     log: LogArguments,
@@ -56,8 +59,8 @@ def plot(
     from dcvolt_gym.plots.saving import save_figure
     from dcvolt_gym.plots.trace import plot_trace
 
-    figure = plot_trace(read_trace(file, **log))
-    out = out or Path(f"{Path(file.name.removesuffix('.gz')).stem}.png")
+    figure = plot_trace(read_trace(files, **log))
+    out = out or Path(re.sub(r"\.(gz|bz2|xz)$", "", files[0].name)).with_suffix(".png")
     save_figure(figure, out)
     tell(f"Wrote {out}")
 
@@ -65,7 +68,7 @@ def plot(
 @app.command()
 @with_log_options
 def fit(
-    file: LogFile,
+    files: LogFiles,
     out: Annotated[Path | None, typer.Option("--out", "-o", help="The profile to write. Default: print it.")] = None,
     overwrite: OverwriteFlag = False,
     *,
@@ -78,7 +81,7 @@ def fit(
 
     if out:
         refuse_to_overwrite(out, overwrite=overwrite)
-    text = profile_to_toml(fit_profile(read_trace(file, **log)))
+    text = profile_to_toml(fit_profile(read_trace(files, **log)))
     if out:
         write_atomically(out, text)
         tell(f"Wrote {out}. Try it with: dcvolt run SingleDC --policy droop --profile {out}")

@@ -13,6 +13,7 @@ from dcvolt_gym.support.arrays import Bools, Floats, Ints
 _LEVEL_SAMPLES = 200_000  # enough to place a level
 _SMOOTHING = (1, 11)  # samples
 _SHORTEST_PHASES = (0, 3, 5, 8, 12, 18, 27, 40, 60, 90, 135)  # samples; briefer dips and spikes are ignored
+_SHORTEST_TAIL = 50  # samples
 _TOLERANCE = 0.2  # how far from the median a cycle may be and still count as regular
 
 
@@ -52,6 +53,10 @@ class Phases:
     @property
     def compute_share(self) -> float:
         return float(self.compute_s.mean() / self.cycle_s)
+
+    def reversed(self, samples: int) -> "Phases":
+        """The phases of the same trace played backwards, less the cycle that no rise would close."""
+        return Phases(samples - self.falls[::-1], samples - self.rises[-2:0:-1], self.explained)
 
     def segments(self, power: Floats, *, compute: bool) -> list[Floats]:
         """The samples of one phase in each regular cycle."""
@@ -118,6 +123,12 @@ def find_cycle_s(power: Floats) -> float | None:
 def idle_samples(power: Floats) -> int:
     """How many samples at the start come before the job does; 0 if it is already running."""
     return _idle_samples(power, find_phases(power))
+
+
+def idle_tail_samples(power: Floats, phases: Phases | None) -> int:
+    """How many samples at the end come after the job does; 0 if they are few, or it is still running."""
+    tail = _idle_samples(power[::-1], phases and phases.reversed(len(power)))
+    return tail if tail >= max(_SHORTEST_TAIL, 0.02 * len(power)) else 0
 
 
 def _idle_samples(power: Floats, phases: Phases | None) -> int:

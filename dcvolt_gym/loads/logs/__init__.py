@@ -28,7 +28,32 @@ def read_trace(
     end_s: float | None = None,
     cycle_s: float | None = None,
 ) -> Trace:
-    """Read a power log, sum its devices and resample it to 0.1 s. Each option overrides a guess: see `LogOptions`."""
+    """Read a power log, or several on their clocks, sum the devices and resample the sum to 0.1 s.
+
+    Args:
+        path: A log in any format of docs/logs.md, or a list of logs that ran together, such as one for each node.
+        time_column, power_column, device_column: A name, a number from 1, a list with commas or a pattern with `*`.
+        devices: The rows in each poll, where no column names the device.
+        unit: Of power (uW, mW, W, kW, MW), or of energy (uJ, mJ, J, kJ, Wh, kWh, MWh), which is differentiated.
+        time_unit: Of a time in numbers: ns, us, ms, s, min, h or d.
+        decimal_mark: "." or ",".
+        period_s: The time between one device's readings, in place of time stamps.
+        trim_idle: Drop the idle time before the job starts.
+        start_s, end_s: A window, in seconds from the first sample.
+        cycle_s: The job's cycle, in place of the estimate.
+
+    Each option overrides a guess, in every file.
+
+    Returns:
+        A `Trace` in watts. Its `notes` say what the reader chose.
+
+    Raises:
+        InputError: A log cannot be read, or is ambiguous. The message names the option that settles it.
+
+    Example:
+        trace = read_trace(["node1.csv", "node2.csv"], trim_idle=True)
+        print(trace.devices, trace.mean_w, trace.cycle_s)
+    """
     given = {name: value for name, value in locals().items() if name in LogOptions.model_fields}
     paths = [Path(path)] if isinstance(path, str | PathLike) else [Path(each) for each in path]
     if not paths:

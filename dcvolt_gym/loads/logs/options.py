@@ -17,7 +17,7 @@ class LogOptions(Settings):
     power_column: str | None = None  # several are summed
     device_column: str | None = None  # several together name a device, like host and GPU
     devices: PositiveInt | None = None  # rows in each poll, where no column names the device
-    unit: Literal["uW", "mW", "W", "kW", "MW"] | None = None
+    unit: Literal["uW", "mW", "W", "kW", "MW", "uJ", "mJ", "J", "kJ", "Wh", "kWh", "MWh"] | None = None
     time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
     decimal_mark: Literal[".", ","] | None = None
     period_s: Period | None = None  # between one device's readings; replaces the time stamps
@@ -34,7 +34,9 @@ class LogOptions(Settings):
     @field_validator("unit", mode="before")
     @classmethod
     def _accept_any_clear_case(cls, unit: object) -> object:
-        return {"uw": "uW", "w": "W", "kw": "kW"}.get(str(unit).lower(), unit)
+        return {"uw": "uW", "w": "W", "kw": "kW", "uj": "uJ", "j": "J", "kj": "kJ", "wh": "Wh", "kwh": "kWh"}.get(
+            str(unit).lower(), unit
+        )
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:

@@ -1,107 +1,135 @@
-"""The steps from a file to a trace."""
+"""The steps from files to a trace: `formats` opens them, `table` makes one long table, `rules` finds the loads."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
-from dcvolt_gym.loads.analysis import find_cycle_s, idle_samples
-from dcvolt_gym.loads.logs import npy, records, vocabulary
-from dcvolt_gym.loads.logs.columns import find_roles
-from dcvolt_gym.loads.logs.delimited import head_of, read_delimited
-from dcvolt_gym.loads.logs.devices import Device, split_devices
+from dcvolt_gym.loads.analysis import find_phases, idle_samples, idle_tail_samples
+from dcvolt_gym.loads.logs import vocabulary
+from dcvolt_gym.loads.logs.formats import Part, open_sheet, split_file
 from dcvolt_gym.loads.logs.options import LogOptions
-from dcvolt_gym.loads.logs.report import Report
+from dcvolt_gym.loads.logs.readings import Clock, Series
+from dcvolt_gym.loads.logs.report import Report, counted, listed
 from dcvolt_gym.loads.logs.resample import common_span, resample
-from dcvolt_gym.loads.logs.rows import Rows, read_rows
+from dcvolt_gym.loads.logs.rules import find_loads
+from dcvolt_gym.loads.logs.rules.clocks import DMON_PERIOD_S, on_one_clock
 from dcvolt_gym.loads.logs.sheet import Sheet
+from dcvolt_gym.loads.logs.table.melt import LongTable
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
-from dcvolt_gym.support import limits
-from dcvolt_gym.support.reading import read_bytes, to_utf8
-
-DMON_PERIOD_S = 1.0
-_OTHER_FORMATS = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"PAR1": "a Parquet file",
-    b"\x89HDF": "an HDF5 file",
-    b"SQLite": "a database",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd",
-    b"\xfd7zXZ": "compressed with xz",
-}
+from dcvolt_gym.support.errors import InputError
 
 
 @dataclass(frozen=True)
 class Log:
-    """A file's devices, and the span that they all cover, on the file's own clock."""
+    """The devices of one or more files, and the span that they all cover, on the files' own clock."""
 
-    devices: list[Device]
+    devices: list[Series]
     first_s: float
     last_s: float
     report: Report
 
     def to_trace(self, options: LogOptions) -> Trace:
-        report, duration_s = self.report, self.last_s - self.first_s
-        if options.start_s and options.start_s >= duration_s:
-            raise report.error(f"--start is {options.start_s:g} s, but the log lasts {duration_s:.1f} s. Lower it.")
+        report, duration_s, start_s = self.report, self.last_s - self.first_s, options.start_s or 0
+        if start_s and start_s >= duration_s:
+            raise report.error(f"--start is {start_s:g} s, but the log lasts {duration_s:.1f} s. Lower it.")
         end = self.last_s if options.end_s is None else min(self.first_s + options.end_s, self.last_s)
-        power = resample(self.devices, self.first_s + (options.start_s or 0), end, report)
+        power = resample(self.devices, self.first_s + start_s, end, report)
         if options.trim_idle:
             idle = idle_samples(power)
             report.note(f"Trimmed an idle lead-in of {idle * SAMPLE_S:.1f} s." if idle else "Found no idle lead-in.")
-            power = power[idle:]
+            power, start_s = power[idle:], start_s + idle * SAMPLE_S
         if power.min() < 0:
             report.note("Some values are negative, so only the trace's shape has meaning, not its watts.")
-        cycle_s = options.cycle_s or find_cycle_s(power)
-        return Trace(power, report.path.name, len(self.devices), cycle_s, tuple(report.notes))
+        cycle_s = options.cycle_s
+        if cycle_s is None or options.trim_idle:
+            phases = find_phases(power)
+            cycle_s = cycle_s or (round(phases.cycle_s, 2) if phases else None)
+            if tail := idle_tail_samples(power, phases):
+                say = report.warn if options.trim_idle else report.note
+                job_end_s = start_s + (len(power) - 1 - tail) * SAMPLE_S
+                say(f"The last {tail * SAMPLE_S:.1f} s are idle, and were kept. --end {job_end_s:.1f} leaves them out.")
+        return Trace(power, report.name, len(self.devices), cycle_s, tuple(report.notes))
+
+
+class _Source(NamedTuple):
+    name: str
+    loads: list[Series]
+    clock: Clock
 
 
 def read_log(paths: list[Path], options: LogOptions) -> Log:
-    devices, notes = [], list[str]()
-    for path in paths:
-        report = Report(path, notes)
-        rows, period_s = _rows_and_period(options, report)
-        devices += split_devices(rows, options.devices, period_s, report)
+    files = list({path.resolve(): path for path in paths}.values())
+    report = Report(files[0], f"and {counted(len(files) - 1, 'other file')}" if files[1:] else "")
+    if len(files) < len(paths):
+        report.warn("A file that was given twice was counted once.")
+    names = [path.name for path in files]
+    names = names if len(set(names)) == len(names) else list(map(str, files))
+    sources = [
+        source._replace(name=f"{name} {source.name}".strip()) if files[1:] else source
+        for name, path in zip(names, files, strict=True)
+        for source in _read_file(Report(path, notes=report.notes), options)
+    ]
+    devices = [replace(each, labels={"source": name} | each.labels) for name, loads, _ in sources for each in loads]
+    devices = on_one_clock(devices)
+    if sources[1:]:
+        _check_clocks(sources, devices, report)
     return Log(devices, *common_span(devices, report), report)
 
 
-def _rows_and_period(options: LogOptions, report: Report) -> tuple[Rows, float | None]:
-    """The file's text is freed when this returns."""
-    sheet = _open(options, report)
-    roles = find_roles(sheet.columns, options, report)
-    period_s = options.period_s
-    if period_s is not None:
-        report.note(f"Each device is read every {period_s:g} s, as given.")
-    elif not roles.time:
+def _read_file(report: Report, options: LogOptions) -> list[_Source]:
+    """A file's text is freed as each part becomes a table."""
+    parts, sources, refusals = split_file(report), [], dict[str, InputError]()
+    while parts:
+        name, optional = parts[0].name, parts[0].optional
+        own = report.about(name)
+        try:
+            sources.append(_Source(name, *find_loads(_table(parts.pop(0), options, own), options, own)))
+        except InputError as error:
+            if not optional:
+                raise
+            refusals[name] = error
+    if not sources:
+        raise list(refusals.values())[-1]
+    for name, refusal in refusals.items():
+        report.warn(f"Left out {name}: {str(refusal).removeprefix(str(report.about(name))).lstrip(':, ')}")
+    return [source for source in sources if not vocabulary.names_whole(source.name.removeprefix("sheet "))] or sources
+
+
+def _table(part: Part, options: LogOptions, report: Report) -> LongTable:
+    sheet = open_sheet(part.content, options.decimal_mark, report)
+    if not any(column.holds_numbers or column.holds_stamps for column in sheet.columns):
+        raise report.error("it holds no readings. Give a log with at least two power readings.")
+    table = LongTable(sheet, options, report)
+    if options.period_s is not None:
+        report.note(f"Each device is read every {options.period_s:g} s, as given.")
+    elif not table.roles.time:
         if not _is_dmon(sheet):
             raise report.error(
                 "no column holds the time. Give the seconds between readings with --period, or name the column "
                 "with --time-column."
             )
-        period_s = DMON_PERIOD_S
-        report.warn(f"It has no time column, so the period was taken as dmon's default of {period_s:g} s (--period).")
-    return read_rows(sheet, roles, options, report), period_s
-
-
-def _open(options: LogOptions, report: Report) -> Sheet:
-    content = read_bytes(report.path, limits.LOG_BYTES)
-    if content.startswith(npy.MAGIC):
-        return npy.read_npy(content, report)
-    for magic, kind in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise report.error(f"it is {kind}. Save the log as CSV, plain or gzipped.")
-    content = to_utf8(content)
-    if not content or content.isspace():
-        raise report.error("it is empty. Give a log with at least two power readings.")
-    head = head_of(content)
-    if records.is_json(head):
-        return records.read_json(content, report)
-    if records.is_pairs(head):
-        return records.read_pairs(content)
-    if records.is_listing(head):
-        return records.read_listing(content)
-    return read_delimited(content, options.decimal_mark, report)
+        report.warn(f"It has no times, so the period was taken as dmon's default of {DMON_PERIOD_S:g} s (--period).")
+    return table
 
 
 def _is_dmon(sheet: Sheet) -> bool:
     """`nvidia-smi dmon` and `dcgmi dmon`, by their headings."""
     headings = {word for column in sheet.columns for word in vocabulary.words(column.name)[:1]}
     return sheet.delimiter == "\t" and (headings >= {"gpu", "pwr"} or headings >= {"entity", "power"})
+
+
+def _check_clocks(sources: list[_Source], devices: list[Series], report: Report) -> None:
+    names, clocks = listed([source.name for source in sources]), {source.clock for source in sources}
+    report.note(f"Summed {names} on their clocks.")
+    if clocks == {"elapsed"}:
+        report.warn(f"{names} have no dates, and were summed as if started together. Give separate runs one at a time.")
+    elif clocks >= {"local", "universal"}:
+        report.warn("Some logs give no time zone, and were taken to be in UTC like the others.")
+    first, last = max(devices, key=lambda each: each.time_s[0]), min(devices, key=lambda each: each.time_s[-1])
+    latest, earliest, start, end = first.labels["source"], last.labels["source"], first.time_s[0], last.time_s[-1]
+    if end <= start and latest != earliest:
+        raise report.error(
+            f"'{earliest}' ends {start - end:,.1f} s before '{latest}' starts, so they cannot be summed. If one "
+            "continues the other, join them into one file. If they ran together on clocks that differ, give "
+            "--period, which starts them together."
+        )

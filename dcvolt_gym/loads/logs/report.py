@@ -1,4 +1,4 @@
-"""What the reader has to say about one file."""
+"""What the reader has to say about a log."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +11,19 @@ NAMES_SHOWN = 6
 @dataclass
 class Report:
     path: Path
+    part: str = ""  # like "sheet Power" or "node 3"
     notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"{self.path} {self.part}".strip()
+
+    @property
+    def name(self) -> str:
+        return f"{self.path.name} {self.part}".strip()
+
+    def about(self, part: str) -> "Report":
+        """A report on one part of the file, which adds to the same notes."""
+        return Report(self.path, part and f"({part})", self.notes)
 
     def note(self, sentence: str) -> None:
         if sentence not in self.notes:
@@ -20,11 +32,11 @@ class Report:
     def warn(self, sentence: str) -> None:
         """A note that could change a result, so that it is also shown to someone who only runs a simulation."""
         if sentence not in self.notes:
-            notify(f"{self.path.name}: {sentence}")
+            notify(f"{self.name}: {sentence}")
         self.note(sentence)
 
     def error(self, message: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.path}{'' if line is None else f', line {line}'}: {message}")
+        return InputError(f"{self}{'' if line is None else f', line {line}'}: {message}")
 
 
 def listed(names: list[str]) -> str:

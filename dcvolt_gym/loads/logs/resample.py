@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcvolt_gym.loads.logs.devices import Device
+from dcvolt_gym.loads.logs.readings import Series
 from dcvolt_gym.loads.logs.report import Report, counted
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.support import limits
@@ -11,10 +11,9 @@ from dcvolt_gym.support.arrays import Floats
 _DIGITS = 6  # of a second: what a float keeps of an epoch time
 _AVERAGED_BELOW_S = SAMPLE_S / 4
 _SHORTEST_GAP_S = 2.0
-_OUTLIER_RATIO = 50
 
 
-def common_span(devices: list[Device], report: Report) -> tuple[float, float]:
+def common_span(devices: list[Series], report: Report) -> tuple[float, float]:
     """From when the last device starts until the first one stops: outside that, the sum is unknown."""
     latest, earliest = max(devices, key=lambda d: d.time_s[0]), min(devices, key=lambda d: d.time_s[-1])
     start, end = float(latest.time_s[0]), float(earliest.time_s[-1])
@@ -32,7 +31,7 @@ def common_span(devices: list[Device], report: Report) -> tuple[float, float]:
     return start, end
 
 
-def resample(devices: list[Device], start: float, end: float, report: Report) -> Floats:
+def resample(devices: list[Series], start: float, end: float, report: Report) -> Floats:
     """Summed power every 0.1 s. A reading that falls on a sample's time comes through unchanged."""
     if not end - start <= limits.DURATION_S:
         raise report.error(
@@ -43,11 +42,10 @@ def resample(devices: list[Device], start: float, end: float, report: Report) ->
     if samples < 2:
         raise report.error(f"it spans less than {SAMPLE_S} s. Give a longer log, or check --time-unit and --period.")
     grid = np.round(np.arange(samples) * SAMPLE_S, _DIGITS)
-    series = [(np.round(device.time_s - start, _DIGITS), device.watts) for device in devices]
+    series = [(np.round(device.time_s - start, _DIGITS), device.value) for device in devices]
     steps = [_usual_step(device) for device in devices]
     report.note(f"{counted(len(devices), 'device')}, read about every {np.median(steps):.3g} s.")
     _report_gaps(series, steps, grid[-1], report)
-    _report_outliers(devices, report)
     if min(steps) < _AVERAGED_BELOW_S:
         report.note(f"Readings were averaged over each {SAMPLE_S} s.")
         return sum((_averaged(grid, *each) for each in series), np.zeros(samples))
@@ -59,7 +57,7 @@ def resample(devices: list[Device], start: float, end: float, report: Report) ->
     return total if knots is grid else np.interp(grid, knots, total)
 
 
-def _usual_step(device: Device) -> float:
+def _usual_step(device: Series) -> float:
     return float(np.median(np.diff(device.time_s)))
 
 
@@ -86,14 +84,3 @@ def _report_gaps(series: list[tuple[Floats, Floats]], steps: list[float], durati
         f"Bridged {counted(int(separate), 'gap')} in the readings with a straight line; the longest is "
         f"{ends[longest] - starts[longest]:.1f} s, from {starts[longest]:.1f} s. --start and --end can leave it out."
     )
-
-
-def _report_outliers(devices: list[Device], report: Report) -> None:
-    """Sensors report a failed reading as -1, 65535 or the like."""
-    for device in devices:
-        low, high = np.quantile(device.watts, [0.05, 0.95], method="nearest")
-        least, most = device.watts.min(), device.watts.max()
-        if low > 0 and (least < 0 or most > _OUTLIER_RATIO * high):
-            odd = least if least < 0 else most
-            report.warn(f"'{device.name}' has a reading of {odd:g}, far from its others. It was kept: check the log.")
-            return

@@ -1,14 +1,16 @@
 """A log of any format as columns of text: a sample to decide from, and a way to load whole columns."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import polars as pl
 
+from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.stamps import is_stamp
-from dcvolt_gym.support.table import is_missing, split_quantity
+from dcvolt_gym.support.table import is_missing, parse_number, split_quantity
 
 LINE = "line"
 CHUNK_BYTES = 2**24
@@ -20,6 +22,7 @@ class Column:
     index: int
     name: str  # empty where the log has no header
     sample: list[str]
+    is_label: bool = False  # the format says so, even if it holds numbers
 
     @property
     def label(self) -> str:
@@ -38,6 +41,14 @@ class Column:
     def quantities(self) -> list[tuple[str, str]]:
         return [quantity for cell in self.filled if (quantity := split_quantity(cell))]
 
+    @cached_property
+    def numbers(self) -> list[float]:
+        """The sample, near enough for comparing columns."""
+        return [parse_number(digits) or parse_number(digits, ",") or 0.0 for digits, _ in self.quantities]
+
+    def answers_to(self, choice: str) -> bool:
+        return choice.strip().lower() in (self.name.lower(), str(self.index + 1))
+
     @property
     def holds_numbers(self) -> bool:
         return 2 * len(self.quantities) > len(self.filled)
@@ -49,6 +60,11 @@ class Column:
     @property
     def holds_text(self) -> bool:
         return bool(self.filled) and not (self.holds_numbers or self.holds_stamps)
+
+    @property
+    def holds_labels(self) -> bool:
+        in_braces = any(cell.endswith("}") and re.search(r"\{(\w+=|\})", cell) for cell in self.filled)
+        return in_braces or 2 * sum(bool(re.match(r"[\w.]+=[^=]", cell)) for cell in self.filled) > len(self.filled)
 
     @cached_property
     def suffix(self) -> str:
@@ -62,17 +78,53 @@ class Sheet:
     columns: list[Column]
     load: Callable[[list[Column]], pl.DataFrame]  # those columns by `key`, and LINE
     delimiter: str = ","
+    headers: tuple[int, ...] = ()  # the lines that hold the header, which each logger writes once
 
     @classmethod
-    def from_frame(cls, frame: pl.DataFrame) -> "Sheet":
-        """From a frame of LINE and named columns."""
-        cells = frame.drop(LINE)
-        sample = pl.concat([cells.head(SAMPLE_ROWS), cells[SAMPLE_ROWS:].tail(SAMPLE_ROWS)])
+    def from_frame(cls, frame: pl.DataFrame, lines: pl.Series | None = None) -> "Sheet":
+        """`lines` are the rows' line numbers, if those are not 1, 2, 3 and so on."""
+        line = pl.int_range(1, len(frame) + 1, dtype=pl.UInt32, eager=True) if lines is None else lines
         columns = [
             Column(index, series.name, series.cast(pl.String).fill_null("").to_list())
-            for index, series in enumerate(sample)
+            for index, series in enumerate(sample_of(frame))
         ]
-        return cls(columns, lambda wanted: frame.select(LINE, **{c.key: cells[c.name].cast(pl.String) for c in wanted}))
+        return cls(
+            columns, lambda wanted: pl.DataFrame({LINE: line} | {c.key: frame[c.name].cast(pl.String) for c in wanted})
+        )
+
+
+def sample_of(frame: pl.DataFrame) -> pl.DataFrame:
+    """The first rows and some later runs of rows, since a log's start may be idle or one device's alone."""
+    if len(frame) <= 2 * SAMPLE_ROWS:
+        return frame
+    starts = (SAMPLE_ROWS + (len(frame) - SAMPLE_ROWS) * quarter // 4 for quarter in range(1, 5))
+    return pl.concat([frame.head(SAMPLE_ROWS), *(frame[end - SAMPLE_ROWS // 4 : end] for end in starts)])
+
+
+def with_label_columns(sheet: Sheet) -> Sheet:
+    """Cells like `POWER{gpu="0",pod="a"}` keep the name, and each of their labels gets a column."""
+    packed = next((column for column in sheet.columns if column.holds_labels), None)
+    if packed is None:
+        return sheet
+    sample = [vocabulary.split_labels(cell) for cell in packed.sample]
+    taken = {column.name.lower() for column in sheet.columns if column is not packed}
+    keys = dict.fromkeys(key for _, labels in sample for key in labels if key.lower() not in taken)
+    names = replace(packed, sample=[name for name, _ in sample])
+    added = [
+        Column(index, key, [labels.get(key, "") for _, labels in sample], is_label=True)
+        for index, key in enumerate(keys, len(sheet.columns))
+    ]
+
+    def load(wanted: list[Column]) -> pl.DataFrame:
+        frame = sheet.load([packed, *(column for column in wanted if column not in added)])
+        cells = frame[packed.key].drop_nulls().unique()
+        split = [vocabulary.split_labels(cell) for cell in cells]
+        new = {c.key: [labels.get(c.name, "") for _, labels in split] for c in added if c in wanted}
+        new[packed.key] = [name for name, _ in split]
+        unpack = pl.col(packed.key).replace_strict
+        return frame.with_columns(**{key: unpack(cells, texts, return_dtype=pl.String) for key, texts in new.items()})
+
+    return replace(sheet, columns=[names if c is packed else c for c in sheet.columns] + added, load=load)
 
 
 def chunks(content: bytes, start: int = 0, *, quoted: bool = False) -> Iterator[bytes]:
@@ -86,4 +138,5 @@ def chunks(content: bytes, start: int = 0, *, quoted: bool = False) -> Iterator[
 
 
 def lines_of(content: bytes) -> pl.Series:
-    return pl.concat([pl.Series("text", chunk.decode().removesuffix("\n").split("\n")) for chunk in chunks(content)])
+    pieces = chunks(content) if content else [b""]
+    return pl.concat([pl.Series("text", each.decode().removesuffix("\n").split("\n")) for each in pieces])

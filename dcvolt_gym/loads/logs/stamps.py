@@ -13,6 +13,9 @@ STAMP_IN_TEXT = (
     rf"\d{{4}}[-/]\d\d[-/]\d\d[T _]{_CLOCK}(?:Z|[-+]\d\d:?\d\d)?|\d\d/\d\d/\d{{4}} {_CLOCK}"
     rf"|[A-Z][a-z]{{2}} {_MONTH} +\d\d? {_CLOCK}(?: [AP]M)?(?: [A-Z]{{3,4}})? \d{{4}}"
 )
+EPOCH_IN_TEXT = r"[1-3]\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
+# A line that holds only the output of `date`, perhaps as a comment or between dashes.
+STAMP_LINE = rf"^[#=\-\[\s]*({STAMP_IN_TEXT}|{EPOCH_IN_TEXT})[=\-\]\s]*$"
 
 # Each form of date, and the formats that it may stand for, with `-` for its separator.
 _DATES = {
@@ -38,6 +41,11 @@ def is_stamp(cell: str) -> bool:
 
 def is_time_of_day(cell: str) -> bool:
     return bool(re.match(_TIME_OF_DAY, cell, re.ASCII))
+
+
+def has_offset(cell: str) -> bool:
+    """Whether a stamp says how far it is from UTC."""
+    return any("%#z" in form or "UTC" in form for form in _formats(cell))
 
 
 def is_date(cell: str) -> bool:

@@ -1,8 +1,10 @@
 """What the name of a column or of a metric says about it."""
 
 import re
+from functools import lru_cache
 
 WATTS = {"uW": 1e-6, "mW": 1e-3, "W": 1.0, "kW": 1e3, "MW": 1e6}
+JOULES = {"uJ": 1e-6, "mJ": 1e-3, "J": 1.0, "kJ": 1e3, "Wh": 3600.0, "kWh": 3.6e6, "MWh": 3.6e9}
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
 MILLI_OR_MEGA = "mw"  # in a name written all in one case
 
@@ -23,6 +25,15 @@ _POWER_UNITS = _spellings(
     MW="megawatt megawatts",
     mw="mw",
 )
+_ENERGY_UNITS = _spellings(
+    uJ="uj microjoule microjoules",
+    mJ="mj millijoule millijoules totec",  # TOTEC is dcgmi's name for the counter
+    J="j joule joules",
+    kJ="kj kilojoule kilojoules",
+    Wh="wh watthour watthours",
+    kWh="kwh kilowatthour kilowatthours",
+    MWh="mwh megawatthour megawatthours",
+)
 _TIME_UNITS = _spellings(
     ns="ns nsec nanos nanoseconds",
     us="us usec micros microseconds",
@@ -32,16 +43,17 @@ _TIME_UNITS = _spellings(
     h="h hr hrs hour hours",
     d="days",
 )
-_POWER = _set("power pwr pow wattage powerdraw powerusage gpupower leistung puissance potencia")
+_POWER = _set("power pwr pow powinst wattage powerdraw powerusage gpupower leistung puissance potencia")
 _MAYBE_POWER = _set("p dp load demand draw consumption value reading")
 _NOT_A_READING = _set(
     "limit limits lim cap capacity pwrcap powercap powerlimit max maximum min minimum peak tdp default enforced budget "
     "rated threshold setpoint target headroom std stddev state status mode management violation pviol throttle reasons "
-    "factor reactive apparent efficiency per count samples"
+    "factor reactive apparent efficiency per count samples bucket var variance stdev sd "
+    "pmlmt eplmt pmmin pmmax pmdef"
 )
 _OTHER_QUANTITY = _set(
     "% percent pct percentage util utilization utilisation energy j mj joules wh kwh mwh temp temperature c celsius "
-    "clock clocks mhz hz fan rpm mib mb gb gib bytes voltage volts v mv amps va kva var kvar mvar loss"
+    "clock clocks mhz hz fan rpm mib mb gb gib bytes voltage volts v mv amps va kva kvar mvar loss"
 )
 _TIME = _set("time timestamp timestamps t ts date datetime stamp epoch unix unixtime elapsed runtime walltime zeit")
 _TIME_QUALIFIERS = _set("utc iso local wall relative rel process sample unixtime since start yyyymmdd hh mm ss")
@@ -52,10 +64,19 @@ _DEVICE = _set(
 )
 _DEVICE_QUALIFIERS = _set("name number num no local metadata labels tags metric")
 _TOTAL = _set("total sum all overall aggregate sys system node chassis platform")
-_SUMMARY = _set("total totals sum all overall average avg mean min max")
-_LETTERS = frozenset("abcdefgh")
+_FEED = _set("inlet main mains incomer")
 _HOST = _set("host hostname node nodename server machine instance")
-_INSTANT = _set("instant instantaneous current")
+_TENANT = _set("pod container namespace pid process user mig gi ci vgpu")
+_ACTIVITY = _set("phase stage step event state status mode op tag label action pstate")
+_RUN = _set("run trial experiment attempt seed")
+_METRIC = _set("metric field measurement quantity parameter variable")
+_STATISTIC = _set("quantile percentile stat statistic aggregation")
+_PERCENTILES = {1, 5, 10, 20, 25, 50, 75, 80, 90, 95, 99, 999}
+INSTANT = _set("instant instantaneous current powinst")
+MEAN = _set("avg average mean")
+BESIDE_THE_GPU = _set("module memory mem")  # nvidia-smi also reports a GPU's memory, and the module around it
+NOT_TYPICAL = 3
+_LABEL = re.compile(r"""([A-Za-z_][\w.]*) ?= ?(?:"((?:[^"\\]|\\.)*)"|([^,;\s}]*))""")
 
 
 def split_run(name: str) -> tuple[str, str]:
@@ -64,17 +85,32 @@ def split_run(name: str) -> tuple[str, str]:
     return (run, metric) if re.search(r"[./]", metric) else ("", name)
 
 
+def split_labels(name: str) -> tuple[str, dict[str, str]]:
+    """'POWER{gpu="0"}' as ('POWER', {'gpu': '0'})."""
+    if not (first := re.search(r"\{(?=\}|\s*[\w.]+ ?=)|^(?=[\w.]+=)", name)):
+        return name, {}
+    labels = {key: quoted or bare for key, quoted, bare in _LABEL.findall(name[first.end() :])}
+    return labels.pop("__name__", name[: first.start()].strip()), labels
+
+
 def words(name: str) -> list[str]:
     """'gpu.0.powerWatts{job="a"}' as ['gpu', '0', 'power', 'watts']."""
-    name = split_run(re.sub(r"\{.*\}", "", name) or name)[1]
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
-    return re.findall(r"[^\W\d_]+|\d+|%", name.lower())
+    return list(_words(name))
+
+
+@lru_cache(maxsize=4096)
+def _words(name: str) -> tuple[str, ...]:
+    name = split_run(split_labels(name)[0] or name)[1]
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=\bkW)(?=[A-Ca-c]\b)", " ", name)
+    name = re.sub(r"(?i)(?<![a-z])([km]?w|(?:kilo|mega)?watt)[-_ .*·](?:(h)r?|(hour)s?)(?![a-z\d])", r"\1\2\3", name)
+    return tuple(re.findall(r"[^\W\d_]+|\d+|%", name.lower()))
 
 
 def power_unit(name: str) -> str | None:
     """A key of WATTS, MILLI_OR_MEGA, or None."""
     joined = re.sub(r"\b(micro|milli|kilo|mega) ", r"\1", " ".join(words(name)))
-    unit = next((_POWER_UNITS[word] for word in reversed(joined.split()) if word in _POWER_UNITS), None)
+    found = [word for word in reversed(joined.split()) if word in _POWER_UNITS]
+    unit = _POWER_UNITS[min(found, key="w".__eq__)] if found else None  # in "kW W", W is a phase
     if unit == MILLI_OR_MEGA:
         return "mW" if "mW" in name else "MW" if "MW" in name and not name.isupper() else unit
     return unit
@@ -88,12 +124,35 @@ def time_unit(name: str) -> str | None:
     return next((_TIME_UNITS[word] for word in reversed(words(name)) if word in _TIME_UNITS), None)
 
 
+def energy_unit(name: str) -> str | None:
+    """A key of JOULES, or None."""
+    said = words(name)
+    if "total energy consumption" in " ".join(said) and {"dcgm", "nvml"} & set(said):
+        return "mJ"
+    unit = next((_ENERGY_UNITS[word] for word in reversed(said) if word in _ENERGY_UNITS), None)
+    unclear = (unit == "MWh" and "mWh" in name) or (unit == "mJ" and "MJ" in name and not name.isupper())
+    return None if unclear or (unit == "J" and power_unit(name)) else unit
+
+
+def names_energy(name: str) -> bool:
+    said = set(words(name))
+    is_energy = energy_unit(name) or (said & {"energy", "mwh", "mj"} and not power_unit(name))
+    return bool(is_energy) and not said & _NOT_A_READING
+
+
 def rules_out_power(name: str) -> bool:
     """Whether the name is that of a limit, a statistic or another quantity."""
     said = set(words(name))
-    if said & _POWER:
-        said.discard("c")  # the third phase or supply
-    return bool(said & _NOT_A_READING or (said & _OTHER_QUANTITY and not (said & _POWER and power_unit(name))))
+    if power_unit(name):  # so a letter is a phase or a supply
+        said -= {"c", "v", "j", "energy"}
+    elif said & _POWER:
+        said.discard("c")
+    other = said & _OTHER_QUANTITY and not (said & _POWER and power_unit(name))
+    return bool(said & _NOT_A_READING or other or energy_unit(name))
+
+
+def names_reading(name: str) -> bool:
+    return names_power(name) or names_energy(name)
 
 
 def names_power(name: str) -> bool:
@@ -105,7 +164,15 @@ def may_name_power(name: str) -> bool:
 
 
 def names_value(name: str) -> bool:
-    return words(name) in (["value"], ["val"], ["reading"], ["metric", "value"])
+    said = set(words(name))
+    return bool(said & {"value", "values", "val", "reading"}) and not said - _set(
+        "value values val reading metric sensor field double float numeric"
+    )
+
+
+def names_metric(name: str) -> bool:
+    said = set(words(name))
+    return name == "__name__" or (bool(said & _METRIC) and said <= _METRIC | {"name", "id"})
 
 
 def names_time(name: str) -> bool:
@@ -119,7 +186,7 @@ def names_only_time(name: str) -> bool:
 
 def names_device(name: str) -> bool:
     said = set(words(name))
-    return bool(said & _DEVICE) and said <= _DEVICE | _DEVICE_QUALIFIERS
+    return bool(said & _DEVICE) and said <= _DEVICE | _DEVICE_QUALIFIERS and not names_tenant(name)
 
 
 def names_host(name: str) -> bool:
@@ -128,25 +195,91 @@ def names_host(name: str) -> bool:
 
 def names_total(name: str) -> bool:
     said = words(name)
-    return bool(_TOTAL.intersection(said)) and not any(word.isdigit() for word in said)
+    return bool((_TOTAL | _FEED).intersection(said)) and not any(word.isdigit() for word in said)
 
 
-def names_summary(label: str) -> bool:
-    """Whether a row with this device label sums up other rows."""
-    said = set(words(label))
-    return bool(said & _SUMMARY) and said <= _SUMMARY | _DEVICE
+def names_whole(label: str) -> bool:
+    """Whether a device with this label takes in others, like "Total", "All GPUs" or "Inlet 1"."""
+    said = {word for word in words(label) if not word.isdigit() and word not in _POWER_UNITS}
+    whole = _FEED | (_TOTAL - {"node"}) | {"totals"}
+    return bool(said & whole) and said <= whole | _DEVICE | _POWER | _MAYBE_POWER | {"active"}
 
 
-def names_instant(name: str) -> bool:
-    return bool(_INSTANT.intersection(words(name)))
+def names_tenant(name: str) -> bool:
+    """Whether a label names a user or a slice of a device, like `pod` or `GPU_I_ID`."""
+    said = words(name)
+    is_slice = re.search(r"\b(gpu i|gpu instance|compute instance)\b", " ".join(said))
+    return bool(is_slice or _TENANT.intersection(said)) and not names_reading(name)
+
+
+def names_slice(label: str) -> bool:
+    return bool(re.search(r"\b(gpu-c?i|mig)(?![a-z])", label))
+
+
+def names_reporter(name: str) -> bool:
+    """Whether a label names the program that read a device, which may be the only sign of its node."""
+    return words(name)[-1:] in (["instance"], ["rank"])
+
+
+def names_activity(name: str) -> bool:
+    return bool(_ACTIVITY.intersection(words(name)))
+
+
+def names_run(name: str) -> bool:
+    return bool(_RUN.intersection(words(name)))
+
+
+def names_statistic(name: str) -> bool:
+    return bool(words(name)) and set(words(name)) <= _STATISTIC
+
+
+def names_one_gpu(metric: str, labels: dict[str, str]) -> bool:
+    own = words(metric)
+    return any("gpu" in words(key) for key in labels) or ("gpu" in own and any(word.isdigit() for word in own))
+
+
+def statistic_rank(key: str, label: str) -> int:
+    """0 for a device's own readings, 1 for a mean, 2 for a median, NOT_TYPICAL for a limit or another statistic."""
+    said = set(words(label)) - _DEVICE - _POWER - _POWER_UNITS.keys()
+    if key == "metric" or names_host(key) or not said:
+        return 0
+    if said <= MEAN:
+        return 1
+    if said == {"median"} or (names_statistic(key) and label in ("0.5", "0.50", "50", "p50", "q50")):
+        return 2
+    return NOT_TYPICAL if said <= _NOT_A_READING or (names_statistic(key) and not said <= INSTANT) else 0
+
+
+def quantiles(names: list[str]) -> dict[str, int]:
+    """The percentile of each name that is one. Among P1, P2 and so on up to P25, none is."""
+    pattern = r"(?<![a-z])(p|q|quantile|percentile|pctl?)[ _]?(?:0\.)?(\d+)|(\d+)(?:th|[ _]?(?:percentile|pctl))"
+    found = {name: match for name in names if (match := re.search(pattern, split_labels(name)[0].lower()))}
+    numbers = {
+        name: int(match[2] or match[3]) * (10 if re.search(r"0\.\d$", match[0]) else 1) for name, match in found.items()
+    }
+    ports = [numbers[name] for name, match in found.items() if match[1] == "p"]
+    are_ports = not (set(ports) <= _PERCENTILES and max(ports, default=0) >= 25)
+    return {name: number for name, number in numbers.items() if not (are_ports and found[name][1] == "p")}
+
+
+def is_next_letter(name: str, others: list[str]) -> bool:
+    """Whether `name` follows one of `others` as "Hall C" follows "Hall B"."""
+    said = words(name)
+    earlier = ([*said[:at], chr(ord(w) - 1), *said[at + 1 :]] for at, w in enumerate(said) if w in ("c", "j", "v"))
+    return any(each in map(words, others) for each in earlier)
 
 
 def family(name: str) -> tuple[str, ...]:
-    """The words that like columns of different devices share: all but their numbers, letters and UUIDs."""
+    """The words that like metrics of different devices share: all but their numbers, letters and UUIDs."""
+    # A number that is an averaging time tells two measures of one device apart.
+    name = re.sub(r"(?i)\d+ ?(?:ms|s|min)(?![a-z])", _spelt_out, name)
+    return tuple(word for word in shape(name).split() if word != "#" and word not in _POWER_UNITS)
+
+
+def shape(name: str) -> str:
+    """The words of a name, with # for each number, lone letter or UUID."""
     name = re.sub(r"[0-9a-f]{8}(-[0-9a-f]{4,12})+", "0", name, flags=re.IGNORECASE)
-    # A number that is an averaging time or a percentile tells two measures of one device apart.
-    name = re.sub(r"(?i)\d+ ?(?:ms|s|min)(?![a-z])|(?<![a-z])p(?:50|9[059])(?!\d)", _spelt_out, name)
-    return tuple(word for word in words(name) if not (word.isdigit() or word in _LETTERS or word in _POWER_UNITS))
+    return " ".join("#" if word.isdigit() or (len(word) == 1 and word not in "w%") else word for word in words(name))
 
 
 def _spelt_out(measure: re.Match[str]) -> str:

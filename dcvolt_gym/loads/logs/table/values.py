@@ -1,6 +1,5 @@
-"""Whole columns of text as watts and seconds."""
+"""Whole columns of text as numbers and seconds."""
 
-import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,16 +8,15 @@ import numpy as np
 import polars as pl
 
 from dcvolt_gym.loads.logs import stamps, vocabulary
-from dcvolt_gym.loads.logs.columns import EPOCH_S
 from dcvolt_gym.loads.logs.options import LogOptions
+from dcvolt_gym.loads.logs.readings import Clock
 from dcvolt_gym.loads.logs.report import Report
 from dcvolt_gym.loads.logs.sheet import Column, Sheet
+from dcvolt_gym.loads.logs.table.columns import EPOCH_S
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.table import clean, find_decimal_mark, parse_number, split_quantity
 
 _LARGEST = 1e30  # past this a number is damage, and its square would overflow
-_MOST_MEGAWATTS = 5000  # no site draws more, and no device fewer milliwatts
-_MOST_GPU_WATTS = 10_000
 _SPREADSHEET_DAYS = (36_000, 75_000)
 
 
@@ -28,27 +26,23 @@ class Converter:
     options: LogOptions
     report: Report
 
-    def watts(self, column: Column, cells: pl.Series) -> tuple[Floats, str | None]:
-        """The readings, NaN where a cell holds none, and the unit that they were in, if anything states it."""
-        mark = self._decimal_mark(column)
-        sizes = [abs(parse_number(digits, mark) or 0) for digits, _ in column.quantities]
-        typical = statistics.median([size for size in sizes if size] or [0])
-        stated = vocabulary.power_unit(column.suffix) or vocabulary.power_unit(column.name)
-        unit = self.options.unit or self._settled(stated, typical, column)
-        if unit is None and typical > _MOST_GPU_WATTS and self._is_one_gpu(column):
-            raise self.report.error(
-                f"'{column.label}' has no unit, and {typical:,.0f} is too many watts for a GPU. Give --unit mW or W."
-            )
+    def numbers(self, column: Column, cells: pl.Series) -> Floats:
+        """The readings in the column's usual unit, NaN where a cell holds none."""
+
+        def size(text: str) -> float:
+            unit = vocabulary.power_unit(text) or "W"
+            return vocabulary.WATTS["MW" if unit == vocabulary.MILLI_OR_MEGA else unit]
 
         def scale(suffix: str) -> float:
-            if suffix and not vocabulary.is_power_unit(suffix):
-                return 1.0 if self.options.power_column and suffix == column.suffix else np.nan
-            own = None if self.options.unit or suffix == column.suffix else vocabulary.power_unit(suffix)
-            return vocabulary.WATTS[("MW" if own == vocabulary.MILLI_OR_MEGA else own) or unit or "W"]
+            if suffix in ("", column.suffix):
+                return 1.0
+            if not vocabulary.is_power_unit(suffix):
+                return np.nan
+            return 1.0 if self.options.unit else size(suffix) / size(column.suffix or column.name)
 
-        return _numbers(cells, mark, column.suffix, scale), unit
+        return _numbers(cells, self._decimal_mark(column), column.suffix, scale)
 
-    def seconds(self, columns: list[Column], frame: pl.DataFrame) -> Floats:
+    def seconds(self, columns: list[Column], frame: pl.DataFrame) -> tuple[Floats, Clock]:
         """Each row's time, NaN where it has none."""
         column, cells, sample = columns[-1], frame[columns[-1].key], columns[-1].filled
         label = " and ".join(f"'{each.label}'" for each in columns)
@@ -56,12 +50,14 @@ class Converter:
             cells = frame[columns[0].key] + " " + cells
             sample = [f"{date} {time}" for date, time in zip(columns[0].sample, column.sample, strict=True)]
         elif not column.holds_stamps:
-            return self._counted_seconds(column, cells)
+            time_s = self._counted_seconds(column, cells)
+            return time_s, "universal" if np.any(time_s[:1000] > EPOCH_S[0]) else "elapsed"
         elif 2 * sum(map(stamps.is_time_of_day, sample)) > len(sample):
             self.report.note(f"Time is {label}, a time of day.")
-            return stamps.parse_times_of_day(cells, minutes_first=self._minutes_first(column))
+            time_s = stamps.parse_times_of_day(cells, minutes_first=self._minutes_first(column))
+            return time_s, "elapsed" if np.any(time_s[:1] < 2) else "local"
         self.report.note(f"Time is {label}, a date and time.")
-        return stamps.parse_dates(cells, sample)
+        return stamps.parse_dates(cells, sample), "universal" if any(map(stamps.has_offset, sample[:5])) else "local"
 
     def _minutes_first(self, column: Column) -> bool:
         if any(cell.count(":") > 1 or not cell.replace(":", "").isdigit() for cell in column.filled):
@@ -105,22 +101,6 @@ class Converter:
         if step >= 10 or not column.name:
             self.report.warn(f"'{column.label}' was taken as seconds, in steps of {step:.3g} (--time-unit, --period).")
         return "s"
-
-    def _settled(self, unit: str | None, typical: float, column: Column) -> str | None:
-        """Letter case alone separates milliwatts from megawatts, and editors change it, so the size has a say."""
-        if unit not in ("MW", vocabulary.MILLI_OR_MEGA):
-            return unit
-        if typical >= _MOST_MEGAWATTS:
-            self.report.note(f"'{column.label}' is too large for megawatts, so it is in milliwatts.")
-            return "mW"
-        if unit == "MW" or typical < _MOST_MEGAWATTS / 10:
-            return "MW"
-        raise self.report.error(f"'{column.label}' could be in milliwatts or megawatts. Give --unit mW or --unit MW.")
-
-    def _is_one_gpu(self, column: Column) -> bool:
-        own = vocabulary.words(column.name)
-        by_row = any("gpu" in vocabulary.words(c.name) and vocabulary.names_device(c.name) for c in self.sheet.columns)
-        return by_row or ("gpu" in own and any(word.isdigit() for word in own))
 
     @cached_property
     def _mark_of_the_sheet(self) -> str | None:

@@ -1,17 +1,20 @@
 """Logs that are tables of text, with a delimiter or aligned by spaces."""
 
 import re
+from dataclasses import replace
 from itertools import islice
 
 import polars as pl
 
-from dcvolt_gym.loads.logs.header import Layout, find_layout
+from dcvolt_gym.loads.logs.formats.header import Layout, find_layout
 from dcvolt_gym.loads.logs.report import Report, counted
 from dcvolt_gym.loads.logs.sheet import LINE, SAMPLE_ROWS, Column, Sheet, chunks, lines_of
+from dcvolt_gym.loads.logs.stamps import STAMP_LINE
 from dcvolt_gym.support.table import WHITESPACE, Row, find_delimiter, split_rows
 
 HEAD_BYTES = 2**18
 _LATER_BLOCKS = 4
+_MOST_HEADERS = 10_000
 _SURPLUS = "surplus"
 
 # Spaces that lie inside a cell of an aligned table.
@@ -21,14 +24,37 @@ _JOINS = (
     (r"(?i)\b(date|yyyymmdd)\s+(time|hh:mm:ss)\b", "${1}_${2}"),
     (r"\b[A-Z][a-z]{2} ([A-Z][a-z]{2}) +(\d\d?) ([\d:.]{8,})(?: [A-Z]{3,4})? (\d{4})", "${2}-${1}-${4}_${3}"),
     (r"(\d) ((?:[umkM]?W|[Ww]atts|°?C|[KMG]i?B|MHz|[AP]M)\b|%)", "${1}${2}"),
-    (r"(?i)^(gpu|cpu) +(\d)", "${1}${2}"),
+    (r"(?i)^(gpu|gpu-c?i|cpu|core|switch) +(\d)", "${1}${2}"),
     (r"([\w.]) ([\[(][\w%°]+[\])])", "${1}${2}"),
 )
 
 
 def read_delimited(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
+    """Where a loop runs `date` before each poll, a row has the time of the line above it."""
+    head = lines_of(head_of(content).encode())
+    if not 2 <= int(head.str.contains(STAMP_LINE).sum()) <= 0.6 * int((head != "").sum()):
+        return _read_table(content, decimal_mark, report)
+    lines = lines_of(content)
+    times = lines.str.extract(STAMP_LINE).forward_fill()
+    sheet = _read_table(lines.str.replace(STAMP_LINE, "").str.join("\n").item().encode() + b"\n", decimal_mark, report)
+    if any(column.holds_stamps for column in sheet.columns):
+        return sheet
+    name = "time" if any(column.name for column in sheet.columns) else ""
+    time = Column(len(sheet.columns), name, times.drop_nulls().head(SAMPLE_ROWS).to_list())
+
+    def load(wanted: list[Column]) -> pl.DataFrame:
+        frame = sheet.load([column for column in wanted if column is not time])
+        return frame.with_columns(times.gather(frame[LINE] - 1, null_on_oob=True).alias(time.key))
+
+    return replace(sheet, columns=[*sheet.columns, time], load=load)
+
+
+def _read_table(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
     head = head_of(content)
     delimiter = find_delimiter(head)
+    top = head.lstrip().partition("\n")[0]
+    if "," in top and delimiter not in top and re.search(rf"=[^,=\n]*{re.escape(delimiter)}\w+=", head):
+        delimiter = ","  # the other mark only separates the labels within a cell
     if delimiter == decimal_mark and '"' not in head:
         delimiter = WHITESPACE
     aligned = head.split("\n") if delimiter == WHITESPACE else None
@@ -39,7 +65,7 @@ def read_delimited(content: bytes, decimal_mark: str | None, report: Report) -> 
     head = head_of(content)
     if f'{delimiter} "' in head:
         content = re.sub(rb"(?<=%b) +\"" % re.escape(delimiter.encode()), b'"', content)
-    rows = list(islice(split_rows(head, delimiter, str(report.path)), SAMPLE_ROWS))
+    rows = list(islice(split_rows(head, delimiter, str(report)), SAMPLE_ROWS))
     layout = find_layout(rows, report, aligned)
     _check_width(layout, report)
     width = max(layout.width, len(layout.names))
@@ -59,7 +85,16 @@ def read_delimited(content: bytes, decimal_mark: str | None, report: Report) -> 
             frame = frame[:-1]
         return _without_overlong_rows(frame, report)
 
-    return Sheet(columns, load, delimiter)
+    return Sheet(columns, load, delimiter, _lines_like(content, layout.header_line) if layout.header_line else ())
+
+
+def _lines_like(content: bytes, line: int) -> tuple[int, ...]:
+    start = _offset_of_line(content, line)
+    text, found, at, number = content[start : content.find(b"\n", start) + 1], list[int](), 0, 1
+    while text and len(found) < _MOST_HEADERS and (offset := content.find(text, at + bool(found))) >= 0:
+        number, at = number + content.count(b"\n", at, offset), offset
+        found.append(number)
+    return tuple(found)
 
 
 def head_of(content: bytes) -> str:

@@ -17,11 +17,12 @@ class Layout(NamedTuple):
     first_line: int
     width: int  # cells in a typical row
     data: list[Row]
+    header_line: int | None
 
 
 def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> Layout:
     """`aligned` holds the lines as written, if spaces separate the cells."""
-    body = [row for row in rows if not row.is_comment and any(map(_is_value, row.cells))]
+    body = [row for row in rows if not row.is_comment and any(map(is_value, row.cells))]
     if not body:
         raise report.error("it holds no rows of numbers. Give a log with at least two power readings.")
     body = body[len(body) // 4 :]
@@ -42,28 +43,42 @@ def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> L
         names = _with_units(candidates[header], candidates.get(header + 1, []))
     data = [row for at, row in enumerate(rows) if at > header and is_data[at]]
     first_line = rows[header].line + 1 if header >= 0 else 1
-    return Layout(
-        names, max([first_line, *(rows[at].line + 1 for at in candidates if rows[at].line < data[0].line)]), width, data
-    )
+    first_line = max([first_line, *(rows[at].line + 1 for at in candidates if rows[at].line < data[0].line)])
+    if header < 0:
+        return Layout(_names_among_values(data, width), first_line, width, data, None)
+    return Layout(names, first_line, width, data, rows[header].line)
 
 
-def _is_value(cell: str) -> bool:
+def _names_among_values(data: list[Row], width: int) -> list[str]:
+    """SPEC PTDaemon and others write `Time,...,Watts,902.6,Volts,230.0`, and then `Ch1,Watts,...` for each channel."""
+    rows = [row.cells for row in data if len(row.cells) == width]
+    fixed = [cells[0] if _is_text(cells[0]) and len(set(cells)) == 1 else "" for cells in zip(*rows, strict=True)]
+    names, channel = [""] * width, ""
+    for index, word in enumerate(fixed[:-1]):
+        if word and not fixed[index + 1] and is_value(rows[0][index + 1]):
+            names[index + 1] = f"{channel} {word}".strip()
+        elif re.fullmatch(r"(?i)ch(annel)? ?\d+", word):
+            channel = word
+    return names if sum(map(bool, names)) > 1 and any(map(vocabulary.names_reading, names)) else []
+
+
+def is_value(cell: str) -> bool:
     return split_quantity(cell) is not None or is_stamp(cell)
 
 
 def _is_text(cell: str) -> bool:
-    return not (is_missing(cell) or _is_value(cell))
+    return not (is_missing(cell) or is_value(cell))
 
 
 def _holds_values(cells: list[list[str]]) -> bool:
     filled = [cell[0] for cell in cells if cell and not is_missing(cell[0])]
-    return 2 * sum(map(_is_value, filled)) > len(filled)
+    return 2 * sum(map(is_value, filled)) > len(filled)
 
 
 def _is_data(row: Row, valued: list[int]) -> bool:
     cells = [row.cells[index] for index in valued if index < len(row.cells)]
     text = list(filter(_is_text, cells))
-    return not row.is_comment and sum(map(_is_value, cells)) > len(text) and not any(map(vocabulary.names_time, text))
+    return not row.is_comment and sum(map(is_value, cells)) > len(text) and not any(map(vocabulary.names_time, text))
 
 
 def _names_in(row: Row, width: int, aligned: list[str] | None) -> list[str]:

@@ -1,0 +1,1 @@
+"""A `Sheet` of text as the long table of `Readings`."""
