@@ -1,13 +1,14 @@
 """The process that holds OpenDSS: commands come in as JSON, and the settled circuit goes out as JSON.
 
-It is run as a script and imports nothing of the package, so that it starts quickly. engine.py describes its answer.
+It is run as a script and imports nothing of the package, so that it starts quickly. It puts out the number of each
+command as it begins it, so that even a crash has a place, and last the answer, which engine.py describes.
 """
 
 import contextlib
 import json
 import os
 import sys
-from typing import Any
+from typing import Any, TextIO
 
 ITERATIONS = 200  # OpenDSS's own limits stop large feeders short of a solution
 CONTROLS_OFF, STATIC_CONTROLS = -1, 0
@@ -40,10 +41,10 @@ class Engine:
         self.held_generators: list[str] = []
         self.controls_settle = True
 
-    def answer(self, commands: list[str], most_buses: int) -> dict[str, Any]:
-        at = 0
+    def answer(self, commands: list[str], most_buses: int, progress: TextIO) -> dict[str, Any]:
         try:
-            for at, command in enumerate([*commands, "solve"]):  # noqa: B007 (an error names it)
+            for at, command in enumerate([*commands, "solve"]):
+                print(at, file=progress, flush=True)
                 if command == "solve":
                     self.solve()
                 else:
@@ -52,7 +53,7 @@ class Engine:
                     self.held_generators.clear()
             return {"buses": self.circuit.NumBuses} if self.circuit.NumBuses > most_buses else self.describe()
         except self.error as error:
-            return {"error": str(error.args[-1]), "command": at}
+            return {"error": str(error.args[-1])}
 
     def solve(self) -> None:
         solution = self.circuit.Solution
@@ -76,19 +77,21 @@ class Engine:
 
     def describe(self) -> dict[str, Any]:
         circuit, solution = self.circuit, self.circuit.Solution
-        controls_act = solution.ControlMode != CONTROLS_OFF
+        converged, controls_act = solution.Converged, solution.ControlMode != CONTROLS_OFF
         # The controls have settled at the file's own tolerance. The voltages are wanted more exactly than that.
         solution.Tolerance = 1e-7
         solution.SolveNoControl()
+        # OpenDSS gives one list in upper case and one in lower, and not every letter survives the way back.
+        spelling = {spelled(name): name for spelled in (str.casefold, str.lower) for name in circuit.AllNodeNames}
         return {
             "buses": circuit.NumBuses,
             "name": circuit.Name,
-            "converged": solution.Converged,
+            "converged": converged,
             "controls_act": controls_act,
             "controls_settle": self.controls_settle,
             "held_generators": self.held_generators,
             "options": {name: self.option(name) for name in ("loadmult", "loadmodel", "cktmodel", "frequency")},
-            "nodes": [name.lower() for name in circuit.YNodeOrder],
+            "nodes": [spelling.get(name.lower()) or spelling[name.casefold()] for name in circuit.YNodeOrder],
             "file_order": circuit.AllNodeNames,
             "volts": circuit.YNodeVarray.tolist(),
             "base_kv": {bus.Name: bus.kVBase for bus in circuit.ActiveBus},
@@ -104,9 +107,9 @@ class Engine:
         circuit.SetActiveElement(full_name)
         if not element.Enabled:
             return None
-        kind, _, name = full_name.lower().partition(".")
+        kind, name = full_name.partition(".")[0].lower(), full_name.partition(".")[2]
         settings = {each: element.Properties(each).Val.lower() for each in PROPERTIES.get(kind, "").split()}
-        part = {"kind": kind, "name": f"{kind}.{name}", "phases": element.NumPhases, "settings": settings}
+        part = {"kind": kind, "name": full_name.lower(), "phases": element.NumPhases, "settings": settings}
         if kind in PROPERTIES or kind in BRANCHES:
             part |= {"nodes": (element.NodeRef - 1).tolist(), "conductors": element.NumConductors}
         if kind in BRANCHES:
@@ -152,7 +155,7 @@ def main() -> None:
         os.dup2(2, 1)  # OpenDSS prints some of its messages
         engine = Engine(request["source_voltage"])
         restrict(request["memory"])
-        answer.write(json.dumps(engine.answer(request["commands"], request["most_buses"])))
+        answer.write(json.dumps(engine.answer(request["commands"], request["most_buses"], answer)))
 
 
 if __name__ == "__main__":

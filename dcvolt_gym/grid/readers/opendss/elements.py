@@ -10,6 +10,7 @@ from dcvolt_gym.grid.readers.opendss.regulators import tap_changer, tapped_windi
 from dcvolt_gym.support.arrays import Complexes, Floats
 
 ROTATION = {"positive": -1, "zero": 0, "negative": 1}
+OPEN_SIEMENS = 1e-9  # OpenDSS leaves less than this at an open terminal
 SOLID_SIEMENS = 1e6  # what OpenDSS makes of a neutral with no impedance
 
 
@@ -22,6 +23,8 @@ def check_sources(circuit: Circuit, findings: Findings) -> None:
             findings.refuse(part.name, "is not between a bus and the ground, which is not modelled. Remove its Bus2.")
         elif not (part.number("basekv") > 0 and part.number("pu") > 0):
             findings.refuse(part.name, "has a BasekV or pu that is not above zero. Mend that.")
+        elif np.abs(part.siemens).max() < OPEN_SIEMENS:
+            findings.refuse(part.name, "is open, so it feeds nothing. Close it, or disable it.")
         elif part.number("frequency") != float(circuit.options["frequency"]):
             mend = "Put Set DefaultBaseFrequency before New Circuit."
             findings.refuse(part.name, f"runs at another frequency than the circuit, so it feeds nothing. {mend}")

@@ -97,7 +97,7 @@ def compile_circuit(subject: str, commands: list[Command], source_voltage: float
         "most_buses": limits.BUSES,
     }
     try:
-        answer = json.loads(_ask(json.dumps(request)))
+        progress, _, last = _ask(json.dumps(request)).rpartition(b"\n")
     except subprocess.TimeoutExpired:
         raise InputError(
             f"{subject}: OpenDSS did not finish within the limit of {limits.OPENDSS_S:g} s. "
@@ -105,11 +105,12 @@ def compile_circuit(subject: str, commands: list[Command], source_voltage: float
         ) from None
     except subprocess.CalledProcessError as error:
         cause = error.stderr.decode(errors="replace").strip().rpartition("\n")[2] or f"exit code {error.returncode}"
-        raise InputError(f"{subject}: OpenDSS crashed on it ({cause}). Check that it runs in OpenDSS.") from None
+        where = _place(error.stdout, commands)
+        raise InputError(f"{subject}: {where}: OpenDSS crashed ({cause}). Check that it runs in OpenDSS.") from None
+    answer = json.loads(last)
     if "error" in answer:
-        where = commands[answer["command"]].where if answer["command"] < len(commands) else "solving it"
-        message = " ".join(answer["error"].split())[:300].rstrip(".")
-        raise InputError(f"{subject}: {where}: OpenDSS says: {message}.")
+        message = " ".join(answer["error"].rpartition("message follows.")[2].split())[:400].rstrip(".")
+        raise InputError(f"{subject}: {_place(progress, commands)}: OpenDSS says: {message}.")
     refuse_oversize(subject, answer.pop("buses"), 0)
     volts = np.append(_complexes(answer["volts"]), 0)
     return Circuit(**answer | {"volts": volts, "parts": [_part(**part) for part in answer["parts"]]})
@@ -125,6 +126,12 @@ def _ask(request: str) -> bytes:
         timeout=limits.OPENDSS_S,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # each thread's buffer would count towards its memory
     ).stdout
+
+
+def _place(progress: bytes, commands: list[Command]) -> str:
+    """Where the child had got to, from the numbers of the commands that it began."""
+    places = ["on starting", *(command.where for command in commands), "on solving"]
+    return places[min(len(progress.split()), len(places) - 1)]
 
 
 def _part(kind: str, name: str, phases: int, settings: dict[str, str], **rest: Any) -> Part:

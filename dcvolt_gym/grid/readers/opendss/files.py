@@ -1,18 +1,14 @@
 """Finding and reading the files that a script names, within one allowance for all of them."""
 
 import os
-import re
 from pathlib import Path, PureWindowsPath
 
-import numpy as np
-
-from dcvolt_gym.grid.readers.opendss.syntax import Value, named, shown, values_of
+from dcvolt_gym.grid.readers.opendss.syntax import shown
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.reading import read_bytes, to_utf8
 
-_BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
-_NAMES_A_FILE = re.compile(r"\s*+(?:sng|dbl)?file\s*+=", re.IGNORECASE)
+_LONGEST_PATH = 4096
 
 
 class Files:
@@ -34,7 +30,7 @@ class Files:
     def find(self, folder: Path, written: str) -> Path:
         """The file that Windows would open: in any letter case, with either slash, and perhaps without `.dss`."""
         tails = [written]
-        if (windows := PureWindowsPath(written)).anchor:
+        if len(written) < _LONGEST_PATH and (windows := PureWindowsPath(written)).anchor:
             tails += ["/".join(windows.parts[start:]) for start in range(1, len(windows.parts))]
         for tail in tails:
             for candidate in (tail, f"{tail}.dss"):
@@ -46,38 +42,9 @@ class Files:
         raise InputError(f"there is no file {written[:200]!r} in {folder}. Copy the feeder's whole folder.")
 
     def text(self, path: Path) -> str:
-        return to_utf8(self._content(path)).decode(errors="replace")
+        return to_utf8(self.content(path)).decode(errors="replace")
 
-    def inlined(self, folder: Path, value: Value) -> Value:
-        """An array such as `(file=a.csv col=2 header=yes)` as its numbers. Any other value stays as it is."""
-        if not _NAMES_A_FILE.match(value.text):
-            return value
-        source, *rest = values_of(value.text.strip())
-        layout = {each.name: each for each in named(rest, ("column", "header"), "setting of a file")}
-        column = layout["column"].text if "column" in layout else "1"
-        if not re.fullmatch("[1-9][0-9]{0,5}", column):
-            raise InputError(f"{shown(column)} is no column. Count them from 1.")
-        header = "header" in layout and layout["header"].is_yes
-        return self.array(value.name, folder, source, slice(int(column) - 1, int(column)), header=header)
-
-    def array(self, name: str, folder: Path, source: Value, columns: slice, *, header: bool = False) -> Value:
-        """Some columns of a text file, row by row, or all the numbers of a binary one."""
-        path = self.find(folder, source.text)
-        if kind := _BINARY.get(source.name.lower()):
-            content = self._content(path)
-            numbers = np.frombuffer(content, kind, len(content) // np.dtype(kind).itemsize).tolist()
-        else:
-            numbers = []
-            for number, line in list(enumerate(self.text(path).split("\n"), start=1))[header:]:
-                if line.strip():
-                    cells = re.split(r"\s*,\s*|\s+", line.strip())[columns]
-                    try:
-                        numbers += [float(cell.strip('"')) for cell in cells or [""]]
-                    except ValueError:
-                        raise InputError(f"line {number} of {path} lacks a number. Mend that line.") from None
-        return Value(name, " ".join(map(repr, numbers)), "[")
-
-    def _content(self, path: Path) -> bytes:
+    def content(self, path: Path) -> bytes:
         self._opened += 1
         if self._opened > limits.SCRIPT_FILES:
             raise InputError(f"the script opens more than the limit of {limits.SCRIPT_FILES:,} files. Join some.")

@@ -21,6 +21,7 @@ WRONG_BASE = 1.25  # a file's base this far from the rated voltage belongs to an
 class Junctions:
     nodes: tuple[Node, ...]
     index: dict[int, int]  # the junction of each of OpenDSS's nodes that has one
+    dead: frozenset[int]  # those of them that have only an induced voltage
     kv: Floats  # nominal, of each of OpenDSS's nodes, and last 0 for GROUND
     base_mva: float
 
@@ -47,7 +48,8 @@ def find_junctions(circuit: Circuit, base_mva: float, findings: Findings) -> Jun
             findings.note("nodes that no source feeds are left out, with their loads", circuit.nodes[node])
     bases = _base_kv(circuit, findings)
     kv = [bases[circuit.bus_of(node)] if node in index else 0.0 for node in range(len(circuit.nodes))]
-    return Junctions(tuple(nodes), index, np.array([*kv, 0.0]), base_mva)
+    dead = frozenset(node for node in coupled - fed if circuit.phase_of(node) in PHASES)
+    return Junctions(tuple(nodes), index, dead, np.array([*kv, 0.0]), base_mva)
 
 
 def phase_kv(rated_kv: float, phases: int, *, delta: bool = False) -> float:

@@ -1,18 +1,25 @@
 """A circuit's loads, generators, PV systems and storage, one phase at a time."""
 
 from collections import Counter
+from collections.abc import Iterator
 
-from dcvolt_gym.grid.network import GROUND, Curve, Load
+import numpy as np
+
+from dcvolt_gym.grid.network import GROUND, Curve, Element, Load
 from dcvolt_gym.grid.readers.opendss import curves
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv
 
 KINDS = ("load", "generator", "pvsystem", "storage")
+FAINT = 1e-6  # p.u.; stands for no voltage at all
 AGREEMENT = 1e-3  # of a load's power, between its curves and OpenDSS's own solution
 
 
-def read_loads(circuit: Circuit, junctions: Junctions, findings: Findings) -> tuple[Load, ...]:
+def read_loads(
+    circuit: Circuit, junctions: Junctions, findings: Findings
+) -> tuple[tuple[Load, ...], tuple[Element, ...]]:
+    """The loads, and as impedances those on a dead conductor, which is too weakly fed for the solver's iteration."""
     for name in circuit.held_generators:
         findings.hold(name, "holds its voltage (model=3)")
     parts = circuit.of_kind(*KINDS)
@@ -29,13 +36,14 @@ def read_loads(circuit: Circuit, junctions: Junctions, findings: Findings) -> tu
             name,
             f"is fed through node {circuit.nodes[node]}, which only loads reach. Ground it, or bring a line to it.",
         )
-    loads = []
+    found: list[Load | Element] = []
     for part in parts:
         if fault := _fault(part):
             findings.refuse(part.name, fault)
         else:
-            loads += _loads_of(part, circuit, junctions, findings)
-    return tuple(loads)
+            found += _loads_of(part, circuit, junctions, findings)
+    loads = tuple(each for each in found if isinstance(each, Load))
+    return loads, tuple(each for each in found if isinstance(each, Element))
 
 
 def _fault(part: Part) -> str | None:
@@ -44,8 +52,6 @@ def _fault(part: Part) -> str | None:
         return f"has model={part.settings['model']}, which is not modelled. Use model=1."
     if not (part.number("kv") > 0 and part.number("vmaxpu") > 0):
         return "has a kV or VMaxpu that is not above zero. Mend that."
-    if part.kind == "load" and _model(part) == 8 and len(part.numbers("zipv")) != 7:
-        return "has model=8 without the seven numbers of ZIPV. Give them."
     if part.kind != "load" and part.phases == 3 and part.is_set("balanced"):
         return "keeps its currents balanced, which is not modelled. Set Balanced=no, for equal power on each phase."
     return None
@@ -65,24 +71,27 @@ def _phases(part: Part) -> list[tuple[int, int]]:
     return [(nodes[k], nodes[(k + 1) % len(nodes) if _is_delta(part) else -1]) for k in range(part.phases)]
 
 
-def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, findings: Findings) -> list[Load]:
+def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, findings: Findings) -> Iterator[Load | Element]:
     kva, shapes = _load(part, float(circuit.options["loadmult"])) if part.kind == "load" else _generator(part)
-    share = kva / part.phases / len(shapes)
+    kva_base, drawn = 1000 * junctions.base_mva, 0j
+    power = kva / kva_base / part.phases / len(shapes)
     kv = phase_kv(part.number("kv"), part.phases, delta=_is_delta(part))
-    loads, drawn = [], 0j
     for pair in _phases(part):
         node, other = sorted(pair, key=lambda node: node == GROUND)
-        if node == other or not share or not all(each == GROUND or each in junctions.index for each in pair):
+        if node == other or not power or not all(each == GROUND or each in junctions.index for each in pair):
             continue
         start, end = junctions.of((node, other))
-        for curve in shapes:
-            power = share / 1000 / junctions.base_mva
-            loads.append(Load(start, end, power, curve, float(kv / junctions.kv[node]), drifts=part.kind == "load"))
-            drawn += curves.power_at(curve, share, abs(circuit.volts[node] - circuit.volts[other]) / 1000 / kv)
+        nominal = float(kv / junctions.kv[node])
+        u = max(abs(circuit.volts[node] - circuit.volts[other]) / 1000 / kv, FAINT)
+        present = sum(curves.power_at(curve, power, u) for curve in shapes)
+        drawn += present * kva_base
+        if junctions.dead.intersection(pair):
+            yield Element(part.name, (start, end), np.conj(present) / (u * nominal) ** 2 * np.array([[1, -1], [-1, 1]]))
+        else:
+            yield from (Load(start, end, power, curve, nominal, drifts=part.kind == "load") for curve in shapes)
     if circuit.converged and abs(drawn - part.drawn_kva) > AGREEMENT * abs(kva) + 1e-6:
         finding = "at nominal load some powers differ from OpenDSS's, so voltages will too"
         findings.note(finding, f"{part.name} ({abs(drawn):.4g} for {abs(part.drawn_kva):.4g} kVA)")
-    return loads
 
 
 def _load(part: Part, multiplier: float) -> tuple[complex, tuple[Curve, ...]]:

@@ -1,6 +1,7 @@
 """From an OpenDSS master file to a network. docs/opendss.md describes what is read."""
 
 import re
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,14 @@ from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit, req
 from dcvolt_gym.grid.readers.opendss.findings import HOLD_CONTROLS, Findings
 from dcvolt_gym.grid.readers.opendss.junctions import find_junctions
 from dcvolt_gym.grid.readers.opendss.loads import read_loads
-from dcvolt_gym.grid.readers.opendss.regulators import read_regulators
+from dcvolt_gym.grid.readers.opendss.regulators import check_windings, read_regulators
 from dcvolt_gym.grid.readers.opendss.script import read_script
 from dcvolt_gym.grid.readers.options import FeederOptions
 
 BASE_MVA = 10.0  # a circuit has no power base of its own
 SWITCHING_CONTROLS = ("capcontrol", "swtcontrol", "fuse", "recloser", "relay")
 
+_NO_NUMBER = re.compile(r"----|\b(?:nan|inf)\b")  # as OpenDSS prints them
 _NEW_CIRCUIT = re.compile(r"^[ \t]*+new[ \t]++(?:object[ \t]*+=[ \t]*+)?[\"']?circuit\.", re.MULTILINE | re.IGNORECASE)
 
 
@@ -33,14 +35,15 @@ def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
     _check_circuit(circuit, findings)
     junctions = find_junctions(circuit, options.base_mva or BASE_MVA, findings)
     elements = read_elements(circuit, junctions)
+    loads, idle_loads = read_loads(circuit, junctions, findings)
     network = Network(
         circuit.name,
         junctions.base_mva,
         junctions.nodes,
         len(junctions.index),
         read_sources(circuit, junctions),
-        elements,
-        read_loads(circuit, junctions, findings),
+        elements + idle_loads,
+        loads,
         read_regulators(circuit, junctions, elements, findings),
     )
     _check_options(options, network, findings)
@@ -54,12 +57,19 @@ def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
 def _check_circuit(circuit: Circuit, findings: Findings) -> None:
     earlier = len(findings.faults)
     check_sources(circuit, findings)
+    check_windings(circuit, findings)
     for option, usual in (("loadmodel", "powerflow"), ("cktmodel", "multiphase")):
         if circuit.options[option] != usual:
-            findings.faults.append(f"Set {option}={circuit.options[option]} is not modelled. Remove it.")
+            findings.faults.append(f"only {option}={usual} is modelled. Remove the line that sets another.")
+    for name, count in Counter(part.name for part in circuit.parts).items():
+        if count > 1:
+            findings.refuse(name, f"is defined {count} times. Give each its own name.")
     for part in circuit.parts:
         if not np.isfinite(part.siemens).all():
             findings.refuse(part.name, "has no finite admittance. Check its impedance, length and ratings.")
+        for name, text in part.settings.items():
+            if name not in ("bus", "transformer") and _NO_NUMBER.search(text):
+                findings.refuse(part.name, f"has no finite {name}. Give a number.")
         if part.kind in SWITCHING_CONTROLS:
             findings.note("capacitor controls, switches and protection are held as OpenDSS settles them", part.name)
     if len(findings.faults) > earlier:  # nothing more can be read

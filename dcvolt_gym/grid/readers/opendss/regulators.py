@@ -11,6 +11,14 @@ from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv
 ROUNDING = 1e-6  # of a tap position, which OpenDSS keeps as a ratio
 
 
+def check_windings(circuit: Circuit, findings: Findings) -> None:
+    counts = {part.name: len(part.windings) for part in circuit.of_kind("transformer")}
+    for relay in circuit.of_kind("regcontrol"):
+        count = counts.get(_controlled(relay))
+        if count and relay.settings["tapwinding"] not in map(str, range(1, count + 1)):
+            findings.refuse(relay.name, f"taps a winding that its transformer lacks. Give TapWinding 1 to {count}.")
+
+
 def tapped_windings(circuit: Circuit) -> dict[str, int]:
     """The winding, counted from 0, of each transformer that a RegControl taps."""
     return {_controlled(relay): int(relay.number("tapwinding")) - 1 for relay in circuit.of_kind("regcontrol")}
@@ -48,7 +56,7 @@ def read_regulators(
         elif regulator := _regulator(relay, transformers[name], index[name], circuit, junctions):
             regulators.append(regulator)
         else:
-            findings.refuse(relay.name, "measures a node that no source feeds. Check its Bus and PTPhase.")
+            findings.note("regulators that measure a node that no source feeds stay on their taps", relay.name)
     return tuple(regulators)
 
 
@@ -94,7 +102,7 @@ def _regulator(
     ohms = complex(relay.number("r"), relay.number("x")) * ratio / relay.number("ctprim")
     if relay.settings["bus"]:
         node, other, ratio, ohms = relay.nodes[0], GROUND, relay.number("remoteptratio"), 0j
-    if node not in junctions.index:
+    if node not in junctions.index or node in junctions.dead:
         return None
     kv = float(junctions.kv[node])
     per_volt = ratio / 1000 / kv  # of the relay's own scale
@@ -110,7 +118,7 @@ def _regulator(
         band=relay.number("band") * per_volt,
         per_tap=per_tap if tapped == measured else -per_tap,
         compensation=ohms * junctions.base_mva / kv**2,
-        delay_s=relay.number("delay"),
-        tap_delay_s=relay.number("tapdelay"),
+        delay_s=max(relay.number("delay"), 0.0),
+        tap_delay_s=max(relay.number("tapdelay"), 0.0),
         most_at_once=int(relay.number("maxtapchange")),
     )

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcvolt_gym.grid.readers.opendss import vocabulary as words
+from dcvolt_gym.grid.readers.opendss.arrays import with_data
 from dcvolt_gym.grid.readers.opendss.files import Files, locate
 from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.syntax import Value, lines_of, named, shown, values_of
@@ -93,7 +94,10 @@ class _Reader:
                 if target.startswith("loadshape.") and not shapes_count:
                     values = []
                 parts = [verb, Value("", target, '"').written()] if target else [verb]
-                parts += [each.written() for value in values for each in self._with_data(target, value, folder)]
+                for value in values:
+                    if unknown := "@" in value.text and _VARIABLE.search(value.text):
+                        raise InputError(f"the variable {shown(unknown[0])} has no value. Give it one with Var.")
+                    parts += [each.written() for each in with_data(target, value, folder, self.files)]
                 commands.append(Command(" ".join(parts), where))
         return commands
 
@@ -298,20 +302,6 @@ class _Reader:
         before, self.folder = self.folder, path.parent
         self.follow(path, text)
         self.folder = before if command == "redirect" else path.parent
-
-    def _with_data(self, target: str, value: Value, folder: Path) -> list[Value]:
-        """`value`, with the numbers of any file that it names in place of the name."""
-        if unknown := "@" in value.text and _VARIABLE.search(value.text):
-            raise InputError(f"the variable {shown(unknown[0])} has no value. Give it one with Var.")
-        if value.name not in words.DATA_FILE_PROPERTIES:
-            return [self.files.inlined(folder, value)]
-        if target.startswith("xycurve."):
-            return [self.files.array("points", folder, value, slice(2))]
-        # A first column of hours may come before the powers.
-        columns = {"mult": slice(-2, -1), "qmult": slice(-1, None)} if value.name == "pqcsvfile" else {}
-        return [
-            self.files.array(name, folder, value, at) for name, at in (columns or {"mult": slice(-1, None)}).items()
-        ]
 
 
 def _saves(kind: str, action: Value) -> bool:

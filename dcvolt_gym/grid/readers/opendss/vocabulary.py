@@ -3,14 +3,14 @@
 The lists are in OpenDSS's order, which decides what an abbreviation or a value without a name means.
 """
 
-from functools import cache
+from functools import lru_cache
 
 
 def _words(text: str) -> tuple[str, ...]:
     return tuple(text.split())
 
 
-@cache
+@lru_cache(maxsize=4096)
 def spelled_out(word: str, names: tuple[str, ...]) -> str | None:
     """The name that OpenDSS takes `word` for: itself, or else the first that begins with it."""
     word = word.lower()

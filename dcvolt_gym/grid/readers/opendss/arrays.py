@@ -1,0 +1,68 @@
+"""Putting the numbers of a data file in place of its name, so that OpenDSS opens no file itself."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from dcvolt_gym.grid.readers.opendss.files import Files
+from dcvolt_gym.grid.readers.opendss.syntax import Value, named, shown, values_of
+from dcvolt_gym.grid.readers.opendss.vocabulary import DATA_FILE_PROPERTIES
+from dcvolt_gym.support.errors import InputError
+
+_BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
+_NAMES_A_FILE = re.compile(r"\s*+(?:sng|dbl)?file\s*+=", re.IGNORECASE)
+
+
+def with_data(target: str, value: Value, folder: Path, files: Files) -> list[Value]:
+    """The values that stand for one property of the object `target`. Most stay as they are."""
+    if _NAMES_A_FILE.match(value.text):
+        value = _array(value.name, _named_numbers(value.text, folder, files))
+    if value.name == "points":
+        return _curve(value.text.replace(",", " ").replace("|", " ").split())
+    if value.name not in DATA_FILE_PROPERTIES:
+        return [value]
+    if target.startswith("xycurve."):
+        return _curve(_numbers(value, slice(2), folder, files))
+    # In a load shape, a column of hours may come before the powers.
+    columns = (
+        {"mult": slice(-2, -1), "qmult": slice(-1, None)} if value.name == "pqcsvfile" else {"mult": slice(-1, None)}
+    )
+    return [_array(name, _numbers(value, column, folder, files)) for name, column in columns.items()]
+
+
+def _array(name: str, numbers: list[str]) -> Value:
+    return Value(name, " ".join(numbers), "[")
+
+
+def _curve(points: list[str]) -> list[Value]:
+    """As two arrays, since dss-python 0.15.7 crashes on an XYcurve's `Points`."""
+    return [_array("xarray", points[::2]), _array("yarray", points[1::2])]
+
+
+def _named_numbers(text: str, folder: Path, files: Files) -> list[str]:
+    """Of an array such as `(file=a.csv col=2 header=yes)`."""
+    source, *rest = values_of(text.strip())
+    layout = {each.name: each for each in named(rest, ("column", "header"), "setting of a file")}
+    column = layout["column"].text if "column" in layout else "1"
+    if not re.fullmatch("[1-9][0-9]{0,5}", column):
+        raise InputError(f"{shown(column)} is no column. Count them from 1.")
+    header = "header" in layout and layout["header"].is_yes
+    return _numbers(source, slice(int(column) - 1, int(column)), folder, files, header=header)
+
+
+def _numbers(source: Value, columns: slice, folder: Path, files: Files, *, header: bool = False) -> list[str]:
+    """Some columns of a text file, row by row, or all of a binary one."""
+    path = files.find(folder, source.text)
+    if kind := _BINARY.get(source.name.lower()):
+        content = files.content(path)
+        return list(map(repr, np.frombuffer(content, kind, len(content) // np.dtype(kind).itemsize).tolist()))
+    numbers = []
+    for number, line in enumerate(files.text(path).split("\n")[header:], start=1 + header):
+        if line.strip():
+            cells = re.split(r"\s*,\s*|\s+", line.strip())[columns]
+            try:
+                numbers += [repr(float(cell.strip('"'))) for cell in cells or [""]]
+            except ValueError:
+                raise InputError(f"line {number} of {path} lacks a number. Mend that line.") from None
+    return numbers
