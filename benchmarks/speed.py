@@ -1,4 +1,4 @@
-"""Speed beside Gymnasium's CartPole and power-grid-model, in one run: python benchmarks/speed.py
+"""Speed beside Gymnasium's CartPole, power-grid-model and OpenDSS, in one run: python benchmarks/speed.py
 
 Times are CPU time on one core, through the public APIs, with resets and episode generation included and random actions
 drawn beforehand. Peers take turns, and each keeps its best round. Threads and start-up are wall time.
@@ -18,6 +18,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 from log_speed import measure_log_speed
+from network_speed import SAMPLES, SECONDS, OpenDSSReplay, generated_scenario
 from threadpoolctl import threadpool_limits
 
 import dcvolt_gym
@@ -27,6 +28,7 @@ from dcvolt_gym.grid.feeder import Feeder
 
 ROUNDS = 8
 STEPS = 1200  # one episode
+SECTIONS = 27  # of the generated three-phase feeder, which then has 279 nodes
 Work = Callable[[], int]  # does something, and says how many steps or solves that was
 Row = tuple[str, str, str, str, str]
 
@@ -189,9 +191,13 @@ def sized_run(buses: int, duration_s: int, physics: str) -> int:
             "timing": {"duration_s": duration_s},
         }
     )
+    return one_episode(scenario)
+
+
+def one_episode(scenario: dcvolt_gym.Scenario) -> int:
     envs = dcvolt_gym.make_vec(scenario, 16)
     envs.reset(seed=0)
-    for actions in rng.uniform(-1, 1, (duration_s, 16, 8)):
+    for actions in np.random.default_rng(0).uniform(-1, 1, (scenario.timing.steps, 16, 8)):
         envs.step(actions)
     return 1
 
@@ -202,11 +208,33 @@ def scaling() -> Iterator[Row]:
         ("  on AC", (1000, 40, "ac"), (10_000, 40, "ac")),
         ("1,200 to 12,000 s", (33, 1200, "linear"), (33, 12_000, "linear")),
     ):
-        works = [partial(sized_run, *size) for size in (small, large)]
-        quick, slow = best_rates(*works)
-        yield row(f"{what}: time", f"{1 / quick:.3f} to {1 / slow:.3f} s", quick / slow, 12, at_most=True)
-        less, more = map(peak_mb, works)
-        yield row(f"{what}: memory", f"{less:.1f} to {more:.1f} MB", more / less, 12, at_most=True)
+        yield from growth(what, partial(sized_run, *small), partial(sized_run, *large), 12)
+
+
+def growth(what: str, small: Work, large: Work, target: float) -> Iterator[Row]:
+    quick, slow = best_rates(small, large)
+    yield row(f"{what}: time", f"{1 / quick:.3f} to {1 / slow:.3f} s", quick / slow, target, at_most=True)
+    less, more = peak_mb(small), peak_mb(large)
+    yield row(f"{what}: memory", f"{less:.1f} to {more:.1f} MB", more / less, target, at_most=True)
+
+
+def networks() -> Iterator[Row]:
+    if not importlib.util.find_spec("dss"):
+        yield "Three phases / OpenDSS", "", "", "needs the opendss extra", ""
+        return
+    scenario = generated_scenario(SECTIONS)
+    replay, nodes = OpenDSSReplay(SECTIONS, scenario), len(scenario.grid)
+    many, one, peer = best_rates(
+        batched(dcvolt_gym.make_vec(scenario, 64), SECONDS, SAMPLES), single(dcvolt_gym.make(scenario), SECONDS), replay
+    )
+    for what, ours, target in (("64 envs", many, 10), ("one env", one * SAMPLES, 2)):
+        yield row(f"{nodes} nodes, {what} / OpenDSS", f"{ours:,.0f} / {peer:,.0f} solves/s", ours / peer, target)
+    yield row(
+        "  their largest difference", "every node and sample", replay.largest_difference() * 1e6, 1, "e-6", at_most=True
+    )
+    small, large = (generated_scenario(sections, 60) for sections in (SECTIONS, 10 * SECTIONS + 9))
+    sizes = f"{len(small.grid):,} to {len(large.grid):,} nodes"
+    yield from growth(sizes, partial(one_episode, small), partial(one_episode, large), 15)
 
 
 def peak_mb(work: Work) -> float:
@@ -267,7 +295,7 @@ def training_share() -> Iterator[Row]:
     yield "Env's share of ppo's training", f"{steps / total:,.0f} steps/s in all", f"{spent[0] / total:.0%}", "", ""
 
 
-PARTS = {part.__name__: part for part in (throughput, scaling, start_up, logs, training_share)}
+PARTS = {part.__name__: part for part in (throughput, scaling, networks, start_up, logs, training_share)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):
