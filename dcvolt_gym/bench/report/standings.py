@@ -90,7 +90,7 @@ def standings(entries: Sequence[Entry], against: str = RIVAL) -> Board:
     for entry in entries:
         overall = places[CHALLENGE][entry.policy].copy()
         overall["status"] = _status(entry.tasks, entry)
-        if not set(suites()[CHALLENGE]) & set(entry.tasks):
+        if not set(suites()[CHALLENGE]) <= set(entry.tasks):  # it sought no rank there, so any fault says more
             overall["reason"] = _why_unfinished(list(entry.tasks), entry) or overall["reason"]
         row = Standing(
             policy=entry.policy,
