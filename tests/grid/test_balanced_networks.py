@@ -100,6 +100,13 @@ def test_the_no_load_current_flows_in_the_middle_of_a_t(net):
     assert element.admittance.item() == pytest.approx(2.5 / (0.06j + 1j / 0.2))
 
 
+def test_a_transformer_with_iron_losses_needs_no_resistance(net):
+    network, _ = read(net(trafo={0: {"vkr_percent": 0, "i0_percent": 0, "tap_pos": 10, "vn_lv_kv": 20}}))
+    element = next(element for element in network.elements if element.name == "trafo 0")
+    half, iron = 0.06j / 2.5, 10 / 0.02
+    assert np.linalg.inv(element.admittance) == pytest.approx(np.array([[half + iron, iron], [iron, half + iron]]))
+
+
 def test_tables_say_the_same_as_pandapower(net, tmp_path):
     write(tmp_path / "lines.csv", MESHED_LINES)
     buses = write(tmp_path / "buses.csv", MESHED_BUSES)

@@ -178,7 +178,7 @@ No,From,To,R (ohm),X (ohm),P (kW),Q (kVAr),Status
 
 
 def test_one_table_gives_each_line_the_load_of_its_receiving_bus(tmp_path):
-    path = write(tmp_path / "feeder.csv", ONE_TABLE)
+    path = write(tmp_path / "feeder.csv", ONE_TABLE + "Total,,,,,1500.5,120,")
     for source in (path, tmp_path):
         feeder, notices = read(source, base_kv=10)
         assert_holds(feeder)

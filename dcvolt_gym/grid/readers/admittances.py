@@ -11,6 +11,7 @@ from dcvolt_gym.support.arrays import Complexes
 
 def admittance_of(line: Line) -> Complexes:
     """Without its phase shift. It must have an impedance."""
+    line = _as_pi(line)
     series, (first, second) = 1 / line.impedance, line.turns
     across = -series / (first * second)
     return np.array([[(series + line.shunts[0]) / first**2, across], [across, (series + line.shunts[1]) / second**2]])
@@ -18,6 +19,7 @@ def admittance_of(line: Line) -> Complexes:
 
 def open_ended(line: Line, live: int) -> Part:
     """What is left of a line when only its start (0) or its end (1) is connected: a shunt."""
+    line = _as_pi(line)
     near, far = line.shunts[live], line.shunts[1 - live]
     with np.errstate(all="ignore"):  # what is not finite is refused later, by name
         admittance = (near + np.divide(far, 1 + far * line.impedance)) / line.turns[live] ** 2
@@ -42,11 +44,13 @@ def no_load_admittance(size: float, conductance: float) -> complex:
     return series_impedance(size, conductance).conjugate()
 
 
-def magnetised(line: Line, admittance: complex, near: complex | None = None) -> Line:
-    """The pi section that equals a T with `admittance` in its middle, and `near` (by default half) on its start."""
-    near = line.impedance / 2 if near is None else near
+def _as_pi(line: Line) -> Line:
+    """The same line, with its no-load admittance moved from the middle to the ends."""
+    if not line.no_load:
+        return line
+    near = line.impedance / 2 if line.before_no_load is None else line.before_no_load
     far = line.impedance - near
-    impedance = line.impedance + near * far * admittance
-    if not impedance:
-        return line._replace(shunts=(admittance / 2, admittance / 2))
-    return line._replace(impedance=impedance, shunts=(far * admittance / impedance, near * admittance / impedance))
+    impedance = line.impedance + near * far * line.no_load
+    shares = (far / impedance, near / impedance) if impedance else (0.5, 0.5)
+    first, second = (shunt + share * line.no_load for shunt, share in zip(line.shunts, shares, strict=True))
+    return line._replace(impedance=impedance or line.impedance, shunts=(first, second), no_load=0j)

@@ -61,7 +61,7 @@ def _check_sizes(listing: Listing) -> None:
             listing.faults.append(f"{line.label} has a negative resistance. Check its sign.")
         elif not abs(line.impedance) < LARGEST_PER_UNIT:
             listing.faults.append(f"{line.label} has an impedance of {abs(line.impedance):.3g} p.u. Check its unit.")
-        if not all(abs(shunt) < LARGEST_PER_UNIT for shunt in line.shunts):
+        if not all(abs(shunt) < LARGEST_PER_UNIT for shunt in (*line.shunts, line.no_load)):
             listing.faults.append(f"{line.label} has an impossible admittance to earth. Check its unit.")
         for turns in line.turns:
             if not TURNS[0] < turns < TURNS[1]:

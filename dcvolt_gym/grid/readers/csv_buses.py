@@ -16,7 +16,6 @@ _BUS_NUMBER = re.compile(r"([-+]?[0-9]{1,18})(?:[.,]00?)?")
 _SLACK_TYPES = ("3", "slack", "slackbus", "ref", "reference", "swing", "source", "substation", "extgrid", "grid")
 _PV_TYPES = ("2", "pv")
 _PLAIN_TYPES = ("", "1", "pq", "load", "pqbus", "loadbus", "bus", "node", "junction", "b", "n")
-_TOTALS = ("total", "totals", "sum", "grandtotal")
 _ROUNDING = 0.02  # of a power factor, or of a load's size: columns that differ by less agree
 _POWERS = ("p", "q", "s", "p_generated", "q_generated", "capacitor")
 
@@ -30,7 +29,7 @@ def add_buses(listing: Listing, buses: Sheet) -> None:
     other_types, loaded = defaultdict(list), []
     for row in buses.rows:
         bus, kind = bus_named(buses.text(row, "bus")), squeeze(str(bus_named(buses.text(row, "type"))))
-        if not _is_bus(listing, buses, row):
+        if not _is_bus(buses, row):
             continue
         listing.add_bus(buses.place(row), bus, in_service=buses.flag(row, "in_service", default=True) and kind != "4")
         if bus not in listing.demand_mva:
@@ -56,19 +55,16 @@ def add_carried_loads(listing: Listing, table: Sheet, receiving: Column) -> None
     whose = table.columns.setdefault("bus", receiving)
     listing.notices.append(f"each row of {table.name} is a line, and the load of the bus under '{whose.name}'.")
     rows = [row for row in table.rows if any(table.number(row, role, default=0) for role in _POWERS)]
-    rows = [row for row in rows if _is_bus(listing, table, row)]
+    rows = [row for row in rows if _is_bus(table, row)]
     for row in rows:
         listing.add_bus(table.place(row), bus_named(table.text(row, "bus")))
     _add_powers(listing, table, rows)
 
 
-def _is_bus(listing: Listing, buses: Sheet, row: Row) -> bool:
-    name = buses.text(row, "bus")
-    if squeeze(name) in _TOTALS:
-        listing.notices.append(f"{buses.place(row)} is a total, and is not read as a bus.")
-    elif not name:
+def _is_bus(buses: Sheet, row: Row) -> bool:
+    if not buses.text(row, "bus"):
         buses.refuse(row, "bus", "a number or a name")
-    return bool(name) and squeeze(name) not in _TOTALS
+    return bool(buses.text(row, "bus"))
 
 
 def _hold(listing: Listing, buses: Sheet, row: Row, bus: Bus) -> None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dcvolt_gym.grid.buses import Bus
 from dcvolt_gym.grid.network import TapChanger
-from dcvolt_gym.grid.readers.admittances import magnetised, no_load_admittance, series_impedance
+from dcvolt_gym.grid.readers.admittances import no_load_admittance, series_impedance
 from dcvolt_gym.grid.readers.csv_buses import bus_named
 from dcvolt_gym.grid.readers.csv_columns import OHM_PER_LENGTH, PER_UNIT, TO_EARTH
 from dcvolt_gym.grid.readers.groups import Groups
@@ -141,7 +141,7 @@ def _by_nameplate(listing: Listing, span: Span, ends_kv: list[float | None]) -> 
         if span.has(role) and (kv := ends_kv[at]):
             rated[at] = span.positive(role) / kv
     size, resistance, units = span.positive("vk"), span.number("vkr", default=0), span.positive("parallel", default=1)
-    if size < resistance:
+    if size < (span.sheet.number_if_any(span.row, "vkr") or 0):
         span.sheet.refuse(span.row, "vkr", "a part of the short-circuit voltage")
     rating = span.positive("max_power") * units / listing.base_mva
     impedance = series_impedance(size, resistance) * rated[1] ** 2 / rating
@@ -150,7 +150,7 @@ def _by_nameplate(listing: Listing, span: Span, ends_kv: list[float | None]) -> 
         line = line._replace(turns=(rated[0] / rated[1], 1.0))
     current, losses = span.number("no_load_current", 0) * rating, span.number("no_load_losses", 0) * units
     if (current or losses) and listing.keeps("magnetising", span.label):
-        return magnetised(line, no_load_admittance(current, losses / listing.base_mva) / rated[1] ** 2)
+        return line._replace(no_load=no_load_admittance(current, losses / listing.base_mva) / rated[1] ** 2)
     return line
 
 

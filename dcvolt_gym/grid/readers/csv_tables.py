@@ -17,6 +17,7 @@ from dcvolt_gym.support.errors import InputError, raise_faults
 from dcvolt_gym.support.table import is_missing, parse_number
 
 _POWER_COLUMN = re.compile(r"(?!.*(?:max|min|rat|limit|loss|flow)).*(?:[km](?:w|var?)|shunt)|[bg]s(?:pu)?")
+_TOTALS = ("total", "totals", "sum", "grandtotal")
 _NAMED_IF_UNUSED = ("length", "vk", "vkr", "high_kv", "low_kv", "no_load_current", "no_load_losses")
 
 
@@ -30,6 +31,8 @@ def read_tables(path: Path, content: bytes, options: FeederOptions) -> Listing:
     settle_decimal_marks(sheets, known.NUMERIC)
 
     listing = Listing(str(path), feeder_name(path), options.base_mva or BASE_MVA, options.ignore)
+    for sheet in sheets:
+        _drop_totals(listing, sheet)
     for sheet in lines:
         _find_switch_states(listing, sheet)
     _check_columns(listing, buses, lines, options)
@@ -81,6 +84,17 @@ def _restore_named_buses(buses: Sheet, lines: list[Sheet]) -> None:
     if buses.footnotes:
         named = {sheet.text(row, end).lower() for sheet in lines for row in sheet.rows for end in ("from", "to")} - {""}
         buses.rows = sorted(buses.rows + [row for row in buses.footnotes if buses.text(row, "bus").lower() in named])
+
+
+def _drop_totals(listing: Listing, sheet: Sheet) -> None:
+    rows = []
+    for row in sheet.rows:
+        names = (sheet.text(row, "bus"), next(filter(None, row.cells), ""))
+        if any(name[:1].isalpha() and squeeze(name) in _TOTALS for name in names):
+            listing.notices.append(f"{sheet.place(row)} is a total, and is not read.")
+        else:
+            rows.append(row)
+    sheet.rows = rows
 
 
 def _find_switch_states(listing: Listing, lines: Sheet) -> None:

@@ -52,8 +52,8 @@ def _parts_of_lines(listing: Listing) -> Iterator[Part]:
         if not _is_coupler(line, listing):
             ends, lags = (line.start, line.end), (0.0, line.shift_degrees)
             yield Part(line.name, ends, admittance_of(line), lags, line.ratings, line.tap_changer)
-        elif any(line.shunts):
-            yield Part(line.name, (line.start,), np.array([[sum(line.shunts) / line.turns[0] ** 2]]))
+        elif to_earth := sum(line.shunts) + line.no_load:
+            yield Part(line.name, (line.start,), np.array([[to_earth / line.turns[0] ** 2]]))
 
 
 def _lags(listing: Listing, parts: list[Part], junctions: Junctions) -> dict[int, float]:

@@ -28,6 +28,8 @@ class Line(NamedTuple):
     end: Bus
     impedance: complex
     shunts: tuple[complex, complex] = (0j, 0j)  # admittances to earth
+    no_load: complex = 0j  # a transformer's admittance to earth, which makes the section a T
+    before_no_load: complex | None = None  # the part of the impedance between the start and that; by default half
     turns: tuple[float, float] = (1.0, 1.0)  # each bus's voltage over that of the section's end
     shift_degrees: float = 0.0  # by which the end lags. It moves no magnitude on a tree, but drives current round loops
     ratings: tuple[float, float] = (math.inf, math.inf)  # the largest current at each end
@@ -35,7 +37,7 @@ class Line(NamedTuple):
 
     @property
     def is_series_impedance(self) -> bool:
-        return not any(self.shunts) and self.turns == (1, 1)
+        return not (any(self.shunts) or self.no_load) and self.turns == (1, 1)
 
 
 class Part(NamedTuple):

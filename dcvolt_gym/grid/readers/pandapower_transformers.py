@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from dcvolt_gym.grid.network import TapChanger
-from dcvolt_gym.grid.readers.admittances import magnetised, no_load_admittance, open_ended, series_impedance, star
+from dcvolt_gym.grid.readers.admittances import no_load_admittance, open_ended, series_impedance, star
 from dcvolt_gym.grid.readers.network import SMALLEST_DIVISOR, Line, Listing, Part
 from dcvolt_gym.grid.readers.pandapower_tables import Element, Tables
 
@@ -132,7 +132,7 @@ def _no_load_mva(listing: Listing, transformer: Element, label: str, rating: str
 def _with_no_load(tables: Tables, line: Line, admittance: complex, near: complex | None) -> Line:
     if tables.options.text("trafo_model") == "pi":
         return line._replace(shunts=(admittance / 2, admittance / 2))
-    return magnetised(line, admittance, near)
+    return line._replace(no_load=admittance, before_no_load=near)
 
 
 def _vector_group(tables: Tables, transformer: Element, name: str) -> float:

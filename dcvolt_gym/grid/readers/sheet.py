@@ -70,7 +70,7 @@ class Sheet:
         return self.columns[role].unit if role in self.columns else None
 
     def has(self, row: Row, role: str) -> bool:
-        return not table.is_missing(self.text(row, role))
+        return role in self.columns and not table.is_missing(self.text(row, role))
 
     def text(self, row: Row, role: str) -> str:
         return row.cells[self.columns[role].at] if role in self.columns else ""
