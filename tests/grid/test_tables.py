@@ -44,6 +44,7 @@ def test_ways_of_saving_give_one_feeder(folder, save):
         ("Node,P (MW),Q [kVAr]\n1,,\n2,.1005,60\n7,1.2,-40\n4,.2,100\nTotal,1.5005,120", LINES),
         ("bus,P,Q\n,kW,kVAr\n1,0,0\n2,100.5 kW,60\n7,1200,-40\n4,200,100", LINES.replace("r_ohm", "R in Ω")),
         ("bus,p_pu,q_pu\n1,0,0\n2,.01005,.006\n7,.12,-.004\n4,.02,.01", LINES.replace("x_ohm", "Reactance (ohms)")),
+        (UNMARKED.replace("kvar\n", "kvar\n-,kW,kVAr\n"), LINES + "Total,,3.5931,2.95,"),
         (UNMARKED, "to,from,r_pu,x_pu\n2,1,.01,.02\n7,2,.04931,.025\n4,2,.1,.05"),
         (UNMARKED, "from,to,length_m,r_ohm_per_km,X (ohm/km)\n1,2,100,1,2\n2,7,1000,.4931,.25\n2,4,500,2,1"),
     ],

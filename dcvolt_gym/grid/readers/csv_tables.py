@@ -89,8 +89,8 @@ def _restore_named_buses(buses: Sheet, lines: list[Sheet]) -> None:
 def _drop_totals(listing: Listing, sheet: Sheet) -> None:
     rows = []
     for row in sheet.rows:
-        names = (sheet.text(row, "bus"), next(filter(None, row.cells), ""))
-        if any(name[:1].isalpha() and squeeze(name) in _TOTALS for name in names):
+        names = [sheet.text(row, role) for role in (("from", "to") if "from" in sheet.columns else ("bus",))]
+        if any(squeeze(name or next(filter(None, row.cells), "")) in _TOTALS for name in names):
             listing.notices.append(f"{sheet.place(row)} is a total, and is not read.")
         else:
             rows.append(row)

@@ -222,8 +222,15 @@ def _find_header(cells: Cells, roles: Mapping[str, Role], needs: Needs) -> tuple
     units = {unit for role in roles.values() for unit in role.units}
     if below and {squeeze(cell) for cell in below[0].cells} <= {"", *units} and not _is_rule(below[0]):
         second = below.pop(0).cells + [""] * len(header.cells)
-        header = Row(header.line, [f"{name} {unit}".strip() for name, unit in zip(header.cells, second, strict=False)])
+        pairs = zip(header.cells, second, strict=False)
+        header = Row(header.line, [_with_unit(name, unit) for name, unit in pairs])
     return header, chain(below, cells.rest)
+
+
+def _with_unit(name: str, unit: str) -> str:
+    """A row of units may repeat those that the names have."""
+    repeats = re.search(rf"[\W_]{re.escape(squeeze(unit))}\W*$", name.lower()) or squeeze(name).endswith("percent")
+    return name if repeats else f"{name} {unit}".strip()
 
 
 def _find_columns(subject: str, header: Row, roles: Mapping[str, Role]) -> dict[str, Column]:
