@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcvolt_gym.grid.readers.network import Line, Part
+from dcvolt_gym.grid.readers.listing import Line, Part
 from dcvolt_gym.support.arrays import Complexes
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from dcvolt_gym.grid.feeder import Bus, Grid
 from dcvolt_gym.grid.readers.groups import Groups
+from dcvolt_gym.grid.readers.listing import Listing, some_of
 from dcvolt_gym.grid.readers.meshed import as_network
-from dcvolt_gym.grid.readers.network import Listing, some_of
 from dcvolt_gym.grid.readers.options import APPROXIMATIONS, SLACK_VOLTAGES, FeederOptions
 from dcvolt_gym.grid.readers.tree import as_feeder
 from dcvolt_gym.support.errors import notify, raise_faults

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from dcvolt_gym.grid.buses import Bus
 from dcvolt_gym.grid.network import smooth_curve
 from dcvolt_gym.grid.readers.csv_columns import PER_UNIT
-from dcvolt_gym.grid.readers.network import Listing, some_of
+from dcvolt_gym.grid.readers.listing import Listing, some_of
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.sheet import Column, Sheet, squeeze
 from dcvolt_gym.support.table import Row

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dcvolt_gym.grid.readers import csv_columns as known
 from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
 from dcvolt_gym.grid.readers.csv_matpower import with_matpower_units
-from dcvolt_gym.grid.readers.network import some_of
+from dcvolt_gym.grid.readers.listing import some_of
 from dcvolt_gym.grid.readers.sheet import TITLE_ROWS, Cells, has_header
 from dcvolt_gym.support import limits, table
 from dcvolt_gym.support.errors import InputError, notify

@@ -9,7 +9,7 @@ from dcvolt_gym.grid.readers.admittances import no_load_admittance, series_imped
 from dcvolt_gym.grid.readers.csv_buses import bus_named
 from dcvolt_gym.grid.readers.csv_columns import OHM_PER_LENGTH, PER_UNIT, TO_EARTH
 from dcvolt_gym.grid.readers.groups import Groups
-from dcvolt_gym.grid.readers.network import Line, Listing, some_of
+from dcvolt_gym.grid.readers.listing import Line, Listing, some_of
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.sheet import Sheet, squeeze
 from dcvolt_gym.support.table import Row

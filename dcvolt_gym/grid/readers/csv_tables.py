@@ -9,7 +9,7 @@ from dcvolt_gym.grid.readers import csv_columns as known
 from dcvolt_gym.grid.readers.csv_buses import add_buses, add_carried_loads, add_unlisted_buses, find_substation
 from dcvolt_gym.grid.readers.csv_files import FeederTables, feeder_name, find_tables
 from dcvolt_gym.grid.readers.csv_lines import add_lines, lines_in_service
-from dcvolt_gym.grid.readers.network import LINES_PER_BUS, Listing, refuse_oversize, some_of
+from dcvolt_gym.grid.readers.listing import LINES_PER_BUS, Listing, refuse_oversize, some_of
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.sheet import Column, Sheet, read_sheet, settle_decimal_marks, squeeze
 from dcvolt_gym.support import limits

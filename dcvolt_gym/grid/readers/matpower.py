@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from dcvolt_gym.grid.network import TapChanger
+from dcvolt_gym.grid.readers.listing import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Listing, refuse_oversize
 from dcvolt_gym.grid.readers.mat_file import matrices_in
 from dcvolt_gym.grid.readers.matlab import Interest, evaluate
-from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Listing, refuse_oversize
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, raise_faults
 

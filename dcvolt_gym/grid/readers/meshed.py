@@ -11,7 +11,7 @@ from dcvolt_gym.grid.buses import Bus
 from dcvolt_gym.grid.network import BALANCED, GROUND, Element, Load, Network, Node, Source
 from dcvolt_gym.grid.readers.admittances import admittance_of
 from dcvolt_gym.grid.readers.groups import Groups
-from dcvolt_gym.grid.readers.network import Line, Listing, Part
+from dcvolt_gym.grid.readers.listing import Line, Listing, Part
 from dcvolt_gym.grid.readers.options import X_OVER_R, FeederOptions
 
 NO_IMPEDANCE = 1e-10  # p.u. on 1 MVA. Any less would cost more in rounding than it drops in voltage.

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dcvolt_gym.grid.readers.admittances import open_ended
-from dcvolt_gym.grid.readers.network import Line, Listing, Part, some_of
+from dcvolt_gym.grid.readers.listing import Line, Listing, Part, some_of
 from dcvolt_gym.grid.readers.pandapower_devices import DEVICES, add_devices
 from dcvolt_gym.grid.readers.pandapower_tables import Element, Tables
 from dcvolt_gym.grid.readers.pandapower_transformers import three_winding, two_winding

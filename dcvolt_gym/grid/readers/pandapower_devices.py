@@ -6,7 +6,7 @@ from collections import defaultdict
 from dcvolt_gym.grid.buses import Bus
 from dcvolt_gym.grid.network import Quadratic, smooth_curve
 from dcvolt_gym.grid.readers.groups import Groups
-from dcvolt_gym.grid.readers.network import Listing, some_of
+from dcvolt_gym.grid.readers.listing import Listing, some_of
 from dcvolt_gym.grid.readers.pandapower_tables import Element, Tables
 
 DEVICES = (

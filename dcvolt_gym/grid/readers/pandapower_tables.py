@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR, refuse_oversize
+from dcvolt_gym.grid.readers.listing import LARGEST_NUMBER, SMALLEST_DIVISOR, refuse_oversize
 from dcvolt_gym.support.errors import InputError
 
 _SAVE_AGAIN = "Save the network again with pandapower.to_json."

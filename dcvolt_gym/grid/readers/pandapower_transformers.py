@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dcvolt_gym.grid.network import TapChanger
 from dcvolt_gym.grid.readers.admittances import no_load_admittance, open_ended, series_impedance, star
-from dcvolt_gym.grid.readers.network import SMALLEST_DIVISOR, Line, Listing, Part
+from dcvolt_gym.grid.readers.listing import SMALLEST_DIVISOR, Line, Listing, Part
 from dcvolt_gym.grid.readers.pandapower_tables import Element, Tables
 
 _TAP_TABLE = "trafo_characteristic_table"

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import chain
 from typing import NamedTuple
 
-from dcvolt_gym.grid.readers.network import LARGEST_NUMBER, SMALLEST_DIVISOR
+from dcvolt_gym.grid.readers.listing import LARGEST_NUMBER, SMALLEST_DIVISOR
 from dcvolt_gym.support import table
 from dcvolt_gym.support.errors import InputError, raise_faults
 from dcvolt_gym.support.table import Row

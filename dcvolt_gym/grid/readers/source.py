@@ -12,8 +12,8 @@ from dcvolt_gym.grid.readers.assembly import assemble
 from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
 from dcvolt_gym.grid.readers.csv_files import find_bus_table
 from dcvolt_gym.grid.readers.csv_tables import read_tables
+from dcvolt_gym.grid.readers.listing import Line, Listing
 from dcvolt_gym.grid.readers.matpower import read_mat_case, read_matpower
-from dcvolt_gym.grid.readers.network import Line, Listing
 from dcvolt_gym.grid.readers.opendss import is_opendss, read_opendss
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.pandapower import read_pandapower

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcvolt_gym.grid.feeder import Bus, Feeder
 from dcvolt_gym.grid.readers.groups import Groups
-from dcvolt_gym.grid.readers.network import Line, Listing, some_of
+from dcvolt_gym.grid.readers.listing import Line, Listing, some_of
 
 Neighbours = dict[Bus, list[tuple[Bus, Line]]]
 Upstream = dict[Bus, tuple[Bus, Line | None]]  # a bus's parent and the line to it; a root is its own parent

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid.readers.network import refuse_oversize
+from dcvolt_gym.grid.readers.listing import refuse_oversize
 from dcvolt_gym.grid.readers.opendss.script import Command
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Complexes

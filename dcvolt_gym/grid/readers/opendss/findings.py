@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from dcvolt_gym.grid.readers.network import some_of
+from dcvolt_gym.grid.readers.listing import some_of
 from dcvolt_gym.support.errors import notify, raise_faults
 
 HOLD_CONTROLS = "voltage-control"  # the value of `ignore`
