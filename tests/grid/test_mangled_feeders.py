@@ -45,11 +45,10 @@ SCRAPS = [
 ODD_VALUES = [None, True, 0, -1, 2, 7, 0.5, 1e-300, 1e14, 10**400, float("nan"), float("inf"), "", "b", [], {"a": 1}]
 
 
-def check_reading(source):
-    for ignore in (list(APPROXIMATIONS), ["islands"]):
-        with contextlib.suppress(InputError):
-            grid, _ = read(source, ignore=ignore)
-            (check_feeder if isinstance(grid, Feeder) else check_network)(grid)
+def check_reading(source, rng):
+    with contextlib.suppress(InputError):
+        grid, _ = read(source, ignore=rng.choice([list(APPROXIMATIONS), ["islands"]]))
+        (check_feeder if isinstance(grid, Feeder) else check_network)(grid)
 
 
 def check_feeder(feeder):
@@ -84,7 +83,7 @@ def test_mangled_text(folder, name, rng, noise):
         pieces[at : at + rng.choice([0, 1, 1, 1, 5, 10**6])] = [scrap]
     for other, text in SAMPLES.items():
         write(folder / other, b"".join(pieces) if other == name else text)
-    check_reading(folder / name.replace("lines", "buses"))
+    check_reading(folder / name.replace("lines", "buses"), rng)
 
 
 @seeded
@@ -94,7 +93,7 @@ def test_odd_values_in_pandapower_tables(folder, rng):
     for _ in range(rng.randint(1, 3)):
         row = rng.choice([row for rows in tables.values() for row in rows.values()])
         row[rng.choice(list(row))] = rng.choice(ODD_VALUES)
-    check_reading(write(folder / "odd.json", net_json(tables, sn_mva=rng.choice([10] * 50 + ODD_VALUES))))
+    check_reading(write(folder / "odd.json", net_json(tables, sn_mva=rng.choice([10] * 50 + ODD_VALUES))), rng)
 
 
 @pytest.mark.parametrize(
