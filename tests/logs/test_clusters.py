@@ -185,6 +185,7 @@ FOUR_DEVICES = {
         "GPU {n}   700.000  {w}.000  700.000  10{s}00", header="#Entity  EPLMT  POWER  PMMAX  TOTEC\nID  W  W  W  mJ"
     ),
     # Slices and pods
+    "slices by instance": log("{e},{n},1,{w}\n{e},{n},2,{w}", header="time,gpu,instance_id,power_w"),
     "dcgmi with slices": log(
         "GPU {n}     {w}.000  0.9\nGPU-I {n}   {w}.000  0.5\nGPU-CI {n}  N/A  0.5",
         header="#Entity   POWER   GRACT\nID  W",
@@ -206,6 +207,9 @@ FOUR_DEVICES = {
         "{e},{a},{a},{b},{b},{c},{c},{d},{d}",
     ),
     # Totals and statistics
+    "an input with losses": log("{e},Outlet {n},{w}", header="time,name,power")
+    + "".join(f"{EPOCH + p},Input,{1.06 * WATTS[p].sum()}\n" for p in range(POLLS)),
+    "a total as device -1": log("{e},{n},{w}", header="time,gpu,power", after="{e},-1,{sum}"),
     "inlet, banks and outlets": log("{e},Outlet {n},{w}", header="time,sensor,power_w", before="{e},Inlet 1,{sum}")
     + "".join(f"{EPOCH + p},Bank {b},{WATTS[p, 2 * b : 2 * b + 2].sum()}\n" for p in range(POLLS) for b in (0, 1)),
     "a parent with any name": log("{e},server-{n},{w}", header="time,meter,watts", before="{e},Row East,{sum}"),
@@ -235,6 +239,8 @@ FOUR_DEVICES = {
     "phases in rows": log("{e},{h},L{g},{w}", header="time,meter,phase,power"),
     "an unknown label with numbers": log('rapl_watts{{package="{n}"}} {w} {e}000'),
     # Prefixes
+    "pdsh by address": log("10.0.0.{h}: " + SMI_ROW, header=f"10.0.0.0: {SMI_HEADER}\n10.0.0.1: {SMI_HEADER}"),
+    "hosts in brackets": log("[node{h}] " + SMI_ROW, header=SMI_HEADER),
     "srun": log("{h}: " + SMI_ROW, header=f"srun: job 41 queued and waiting\n1: {SMI_HEADER}\n0: {SMI_HEADER}")
     + "srun: Job step aborted: Waiting up to 32 seconds.\n0: slurmstepd: error: *** STEP 41.0 CANCELLED ***\n",
     "srun, padded, no header": log("{h:2}: " + SMI_ROW),
@@ -370,6 +376,11 @@ FOUR_DEVICES = {
     "zip": archive(a=wide("time,w0,w1", "{e},{a},{b}"), b=wide("time,w0,w1", "{e},{c},{d}"), README="Two nodes."),
 }
 ONE_DEVICE = {
+    "a node beside one of its GPUs": wide("time,device,power", "{e},node,{sum}\n{e},gpu0,{a}"),
+    "dcmi beside a supply": wide(
+        "", 'ipmi_dcmi_power_consumption_watts {sum} {e}000\nipmi_power_watts{{name="PS1"}} {a} {e}000'
+    ),
+    "pairs of time and value": json.dumps([[EPOCH + p, int(WATTS[p].sum())] for p in range(POLLS)]),
     "ptdaemon": wide("", "Time,{t:%m-%d-%Y %H:%M:%S}.170,Watts,{sum}.0,Volts,230.{s},Amps,4.{s},PF,0.98,Mark,run_1"),
     "ptdaemon with channels": wide(
         "",
@@ -412,6 +423,8 @@ def test_each_load_is_counted_once(read, name):
     [
         "kW A,kW B,kW C",
         "kWa,kWb,kWc",
+        "Pa (kW),Pb (kW),Pc (kW)",
+        "kW AN,kW BN,kW CN",
         "kW U,kW V,kW W",
         "kW R,kW S,kW T",
         "P_a [kW],P_b [kW],P_c [kW]",
@@ -613,12 +626,14 @@ def test_an_idle_tail_comes_with_the_end_that_cuts_it(read):
         (archive(mimetype="spreadsheet"), "no .xlsx workbook"),
         (workbook(Notes=[["Job", "llama"]]), r"sheet Notes.*no rows of numbers"),
         (json.dumps(prometheus("matrix", [])), "no readings"),
+        (workbook(Raw=sheet(0, 1), Chart=[["Time", "Sum (W)"], *sheet(0)[1:]]), "could be nodes, runs or copies"),
+        (log("<{h}> " + SMI_ROW, header=SMI_HEADER), "other text beside its times"),
         (
             log('power{{gpu="{n}",quantile="0.9"}} {w} {e}\npower{{gpu="{n}",quantile="0.99"}} {high} {e}'),
             "are quantiles",
         ),
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_refusals(read, content, message):
     with pytest.raises(InputError, match=message):

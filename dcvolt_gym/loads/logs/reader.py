@@ -1,5 +1,6 @@
 """The steps from files to a trace: `formats` opens them, `table` makes one long table, `rules` finds the loads."""
 
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from dcvolt_gym.loads.logs.resample import common_span, resample
 from dcvolt_gym.loads.logs.rules import find_loads
 from dcvolt_gym.loads.logs.rules.clocks import DMON_PERIOD_S, on_one_clock
 from dcvolt_gym.loads.logs.sheet import Sheet
+from dcvolt_gym.loads.logs.stamps import STAMP_IN_TEXT
 from dcvolt_gym.loads.logs.table.melt import LongTable
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
 from dcvolt_gym.support.errors import InputError
@@ -79,6 +81,7 @@ def read_log(paths: list[Path], options: LogOptions) -> Log:
 def _read_file(report: Report, options: LogOptions) -> list[_Source]:
     """A file's text is freed as each part becomes a table."""
     parts, sources, refusals = split_file(report), [], dict[str, InputError]()
+    is_workbook = parts[0].is_sheet
     while parts:
         name, optional = parts[0].name, parts[0].optional
         own = report.about(name)
@@ -92,7 +95,21 @@ def _read_file(report: Report, options: LogOptions) -> list[_Source]:
         raise list(refusals.values())[-1]
     for name, refusal in refusals.items():
         report.warn(f"Left out {name}: {str(refusal).removeprefix(str(report.about(name))).lstrip(':, ')}")
-    return [source for source in sources if not vocabulary.names_whole(source.name.removeprefix("sheet "))] or sources
+    return _sheets_of_nodes(sources, report) if is_workbook and sources[1:] else sources
+
+
+def _sheets_of_nodes(sheets: list[_Source], report: Report) -> list[_Source]:
+    """Sheets are summed only if they look like the logs of nodes: dated, and laid out alike."""
+    nodes = [sheet for sheet in sheets if not vocabulary.names_whole(sheet.name.removeprefix("sheet "))] or sheets
+    layouts = {vocabulary.shape(each.metric.name) for sheet in nodes for each in sheet.loads[:1]}
+    if nodes[1:] and (len(layouts) > 1 or any(sheet.clock == "elapsed" for sheet in nodes)):
+        raise report.error(
+            f"{listed([sheet.name for sheet in nodes])} could be nodes, runs or copies. Hide the sheets that do not "
+            "count; to sum several, save each as a file and give them together."
+        )
+    if len(nodes) < len(sheets):
+        report.note("Left out the sheet of totals, so that no load is counted twice.")
+    return nodes
 
 
 def _table(part: Part, options: LogOptions, report: Report) -> LongTable:
@@ -103,6 +120,11 @@ def _table(part: Part, options: LogOptions, report: Report) -> LongTable:
     if options.period_s is not None:
         report.note(f"Each device is read every {options.period_s:g} s, as given.")
     elif not table.roles.time:
+        if mixed := [c.filled[0] for c in sheet.columns if c.holds_text and re.search(STAMP_IN_TEXT, c.filled[0])]:
+            raise report.error(
+                f"a column has other text beside its times, as in '{mixed[0][:60]}'. If that names the node, put a "
+                "comma after it and give its column a name, or write it as 'node1: '."
+            )
         if not _is_dmon(sheet):
             raise report.error(
                 "no column holds the time. Give the seconds between readings with --period, or name the column "
@@ -115,7 +137,7 @@ def _table(part: Part, options: LogOptions, report: Report) -> LongTable:
 def _is_dmon(sheet: Sheet) -> bool:
     """`nvidia-smi dmon` and `dcgmi dmon`, by their headings."""
     headings = {word for column in sheet.columns for word in vocabulary.words(column.name)[:1]}
-    return sheet.delimiter == "\t" and (headings >= {"gpu", "pwr"} or headings >= {"entity", "power"})
+    return sheet.delimiter == "\t" and (headings >= {"gpu", "pwr"} or "entity" in headings)
 
 
 def _check_clocks(sources: list[_Source], devices: list[Series], report: Report) -> None:

@@ -63,8 +63,9 @@ _DEVICE = _set(
     "serial pci bus bdf minor rank socket psu pdu outlet rack accelerator chip meter sensor channel"
 )
 _DEVICE_QUALIFIERS = _set("name number num no local metadata labels tags metric")
-_TOTAL = _set("total sum all overall aggregate sys system node chassis platform")
+_TOTAL = _set("total sum all overall aggregate sys system node chassis platform dcmi")
 _FEED = _set("inlet main mains incomer")
+_ENCLOSURE = _set("node host server rack pdu ups input")
 _HOST = _set("host hostname node nodename server machine instance")
 _TENANT = _set("pod container namespace pid process user mig gi ci vgpu")
 _ACTIVITY = _set("phase stage step event state status mode op tag label action pstate")
@@ -101,7 +102,9 @@ def words(name: str) -> list[str]:
 @lru_cache(maxsize=4096)
 def _words(name: str) -> tuple[str, ...]:
     name = split_run(split_labels(name)[0] or name)[1]
-    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})|(?<=\bkW)(?=[A-Ca-c]\b)", " ", name)
+    name = re.sub(r"(\bkW|^P(?=[abc]))([A-Ca-c])\b", r"\1 \2", name)  # phases
+    name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
+    # "kW-h" and "watt hours" are one word.
     name = re.sub(r"(?i)(?<![a-z])([km]?w|(?:kilo|mega)?watt)[-_ .*·](?:(h)r?|(hour)s?)(?![a-z\d])", r"\1\2\3", name)
     return tuple(re.findall(r"[^\W\d_]+|\d+|%", name.lower()))
 
@@ -199,10 +202,11 @@ def names_total(name: str) -> bool:
 
 
 def names_whole(label: str) -> bool:
-    """Whether a device with this label takes in others, like "Total", "All GPUs" or "Inlet 1"."""
-    said = {word for word in words(label) if not word.isdigit() and word not in _POWER_UNITS}
+    """Whether a device with this label takes in others, like "Total", "Inlet 1" or "Rack" with no number."""
+    said = {word for word in words(label) if word not in _POWER_UNITS} - _POWER - _MAYBE_POWER - {"active"}
     whole = _FEED | (_TOTAL - {"node"}) | {"totals"}
-    return bool(said & whole) and said <= whole | _DEVICE | _POWER | _MAYBE_POWER | {"active"}
+    unnumbered = {word for word in said if not word.isdigit()}
+    return bool(said) and (said <= _ENCLOSURE or (bool(said & whole) and unnumbered <= whole | _DEVICE | _ENCLOSURE))
 
 
 def names_tenant(name: str) -> bool:
@@ -218,7 +222,7 @@ def names_slice(label: str) -> bool:
 
 def names_reporter(name: str) -> bool:
     """Whether a label names the program that read a device, which may be the only sign of its node."""
-    return words(name)[-1:] in (["instance"], ["rank"])
+    return bool({"instance", "rank"}.intersection(words(name)))
 
 
 def names_activity(name: str) -> bool:
@@ -277,9 +281,10 @@ def family(name: str) -> tuple[str, ...]:
 
 
 def shape(name: str) -> str:
-    """The words of a name, with # for each number, lone letter or UUID."""
+    """The words of a name, with # for each number, lone letter, phase or UUID."""
     name = re.sub(r"[0-9a-f]{8}(-[0-9a-f]{4,12})+", "0", name, flags=re.IGNORECASE)
-    return " ".join("#" if word.isdigit() or (len(word) == 1 and word not in "w%") else word for word in words(name))
+    said = words(re.sub(r"^-(?=\d)", "minus ", name))
+    return " ".join("#" if re.fullmatch(r"\d+|[a-vx-z]|[abc]n", word) else word for word in said)
 
 
 def _spelt_out(measure: re.Match[str]) -> str:

@@ -15,7 +15,7 @@ from dcvolt_gym.loads.logs.sheet import LINE, Column, Sheet, lines_of, sample_of
 Record = dict[str, str]
 
 _JSON_LINE = r'^[^{",;]{0,80}(\{\s*".*\}),?\s*$'
-_DOCUMENT = r'\s*(\[\s*\{|\{[ \t]*\n\s*")'
+_DOCUMENT = r'\s*(\[\s*[{\[]|\{[ \t]*\n\s*")'
 _DEEPEST = 8
 _ROWS_AT_ONCE = 50_000
 _MOST_COLUMNS = 10_000
@@ -57,6 +57,8 @@ def _lines_of_documents(content: bytes, report: Report) -> pl.Series:
     try:
         while (at := space.match(text, at).end()) < len(text):  # type: ignore[union-attr]
             document, at = decoder.raw_decode(text, at)
+            if isinstance(document, list) and document and isinstance(document[0], list):  # pairs of time and value
+                document = {"value": document}
             records += map(json.dumps, document if isinstance(document, list) else [document])
     except (ValueError, RecursionError) as error:
         raise report.error(f"it is not valid JSON ({error}). Mend it, or write one object to a line.") from error

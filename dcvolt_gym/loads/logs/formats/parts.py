@@ -32,7 +32,10 @@ _NOT_LOGS = {
     rb"(?s).{257}ustar[\x00 ]": "a tar archive. Unpack it, and give its logs together",
 }
 # What srun --label, pdsh and clush, mpirun --tag-output, torchrun and kubectl logs --prefix put before each line.
-_PREFIX = r"^ *(?:([A-Za-z][\w.@-]*|\d{1,6}):(?: |\t|$)|\[(\d+,\d+)\]<std\w+>: ?|\[(\w*[a-z]\d+)\]: ?|\[(pod/\S+)\] )"
+_PREFIX = (
+    r"^ *(?:([A-Za-z][\w.@-]*|\d{1,6}|\d+\.\d+\.\d+\.\d+):(?:[ \t]|$)"
+    r"|\[(\d+,\d+)\]<std\w+>: ?|\[([A-Za-z][\w.-]*\d|pod/\S+)\](?:: ?| ))"
+)
 _LOG_LEVELS = {"debug", "info", "warn", "warning", "error"}
 _STRAY_LINES = 10
 
@@ -41,13 +44,14 @@ class Part(NamedTuple):
     name: str  # empty if it is the whole file
     content: bytes
     optional: bool = False  # it may hold something else, like notes or a launcher's messages
+    is_sheet: bool = False
 
 
 def split_file(report: Report) -> list[Part]:
     content = read_bytes(report.path, limits.LOG_BYTES)
     if is_workbook(content):
         sheets = read_workbook(content, str(report.path))
-        return [Part(f"sheet {sheet.name}", _as_text(sheet.rows), optional=True) for sheet in sheets]
+        return [Part(f"sheet {sheet.name}", _as_text(sheet.rows), optional=True, is_sheet=True) for sheet in sheets]
     parts = []
     for member in _unpacked(content, report):
         for start, cause in _NOT_LOGS.items():
@@ -122,9 +126,7 @@ def _has_prefixes(head: str) -> bool:
     if 2 * len(rows) < (lines != "").sum() or not 0 < 2 * len(counts) <= len(rows):
         return False
     named = [node for node in counts if not re.search(r"\d", node)]
-    if any(vocabulary.names_power(node) or node.lower() in _LOG_LEVELS for node in named) or named == [rows[0][0]] == [
-        *counts
-    ]:
+    if len(named) == len(counts) == 1 or any(vocabulary.names_power(n) or n.lower() in _LOG_LEVELS for n in named):
         return False
     bare = 2 * sum(is_value(text.strip()) for _, text in rows[:200]) > len(rows[:200])
     return not bare or not (named or any(map(vocabulary.names_power, counts)))

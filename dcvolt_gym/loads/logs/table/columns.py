@@ -184,7 +184,7 @@ def _may_identify(column: Column) -> bool:
     vague = set(vocabulary.words(column.name)) <= {"index", "idx", "id"}
     if vague and counts and len(set(numbers)) > min(16, len(numbers) / 2):
         return False
-    return all(number.is_integer() for number in numbers) and not vocabulary.is_power_unit(column.suffix)
+    return all(number.is_integer() for number in numbers) and not vocabulary.names_reading(column.suffix)
 
 
 def _may_label(column: Column) -> bool:
