@@ -38,7 +38,10 @@ def read_workbook(content: bytes, subject: str) -> list[Worksheet]:
         _check_size(content, subject)
         book = fastexcel.read_excel(content)
         sheets = [Worksheet(name, _rows(book, name)) for name in book.sheet_names]
+    except InputError:
+        raise
     except (
+        ValueError,
         fastexcel.FastExcelError,
         pl.exceptions.PanicException,
         zipfile.BadZipFile,

@@ -13,7 +13,6 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from dcvolt_gym.loads.logs import read_trace
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, Notice
 
@@ -184,6 +183,11 @@ FOUR_DEVICES = {
     "dcgmi with limits": log(
         "GPU {n}   700.000  {w}.000  700.000  10{s}00", header="#Entity  EPLMT  POWER  PMMAX  TOTEC\nID  W  W  W  mJ"
     ),
+    "dcgmi with units in brackets": log(
+        "GPU {n}  {w}.0  700.0", header="# Entity  POWER  PMLMT\n  Id  (Watts)  (Watts)"
+    ),
+    "a status called stat": log("{e},{n},{w},ok", header="time,gpu,power,stat").replace("ok", "hot", 9),
+    "a header in capitals": log("{n},{e}000000,POWER,{w}", header="GPUID,TIMESTAMPUS,FIELD,VALUES"),
     # Slices and pods
     "slices by instance": log("{e},{n},1,{w}\n{e},{n},2,{w}", header="time,gpu,instance_id,power_w"),
     "dcgmi with slices": log(
@@ -398,15 +402,6 @@ ONE_DEVICE = {
 }
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "log").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(tmp_path / "log", **options)
-
-    return read
-
-
 def total(time_s, node_s=0.0):
     return sum(np.interp(time_s, np.arange(POLLS) + node_s * (n // 2), WATTS[:, n]) for n in range(4))
 
@@ -423,6 +418,7 @@ def test_each_load_is_counted_once(read, name):
     [
         "kW A,kW B,kW C",
         "kWa,kWb,kWc",
+        "k_w_a,k_w_b,k_w_c",
         "Pa (kW),Pb (kW),Pc (kW)",
         "kW AN,kW BN,kW CN",
         "kW U,kW V,kW W",
@@ -553,6 +549,16 @@ def test_advice_leads_to_the_right_reading(read, content, advice, options, mean_
     assert read(content, **options).mean_w == pytest.approx(mean_w, rel=0.02)
 
 
+def test_dcgmi_counts_energy_in_millijoules(read):
+    assert read(log("GPU {n}   1{s:03}00000", header="#Entity   TOTEC\nID        mJ")).mean_w == pytest.approx(400)
+
+
+def test_one_damaged_row_does_not_change_how_a_log_is_read(read):
+    assert read(wide("time,gpu,power", "{e},0,{a}").replace(",0,", ",N/A,", 1)).devices == 1
+    ptdaemon = ONE_DEVICE["ptdaemon"].replace(f"{WATTS[0].sum()}.0", "nan", 1) + "Total,,,5,,,,,,,,\n"
+    assert read(ptdaemon).duration_s == pytest.approx(POLLS - 2)
+
+
 def wall_clock(change, hours, seconds, form="%Y/%m/%d %H:%M:%S"):
     """Stamps for `seconds` counted from a change of the clock by `hours`."""
     return [f"{change + timedelta(seconds=s, hours=hours * (s >= 0)):{form}}" for s in seconds]
@@ -622,6 +628,10 @@ def test_an_idle_tail_comes_with_the_end_that_cuts_it(read):
         ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "git lfs pull"),
         ("<!DOCTYPE html>\n<html>Sign in</html>", "web page"),
         (bz2.compress(PLAIN.encode())[:-9], "damaged bzip2"),
+        (archive(a=PLAIN)[:40] + archive(a=PLAIN)[44:], "damaged workbook or zip"),
+        (workbook(a=sheet(0))[:40] + workbook(a=sheet(0))[44:], "cannot be read as a workbook"),
+        (log("{n},{e}.0,{w}\n{n},{e}.1,41", header="gpu,time,value"), "nothing says that all are power"),
+        (log("{e},{n}", header="time,gpu"), "no column is left"),
         (saved(FRAME.write_parquet)[:-9], "damaged Parquet"),
         (archive(mimetype="spreadsheet"), "no .xlsx workbook"),
         (workbook(Notes=[["Job", "llama"]]), r"sheet Notes.*no rows of numbers"),
@@ -633,7 +643,7 @@ def test_an_idle_tail_comes_with_the_end_that_cuts_it(read):
             "are quantiles",
         ),
     ],
-    ids=range(10),
+    ids=range(14),
 )
 def test_refusals(read, content, message):
     with pytest.raises(InputError, match=message):

@@ -16,15 +16,6 @@ from dcvolt_gym.support.errors import InputError, Notice
 pytestmark = pytest.mark.filterwarnings("ignore::dcvolt_gym.support.errors.Notice")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        (tmp_path / "log.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_trace(tmp_path / "log.csv", **options)
-
-    return read
-
-
 def table(header, rows):
     return "\n".join([header, *(",".join(map(str, row)) for row in rows)]) + "\n"
 

@@ -111,7 +111,7 @@ def _words(name: str) -> tuple[str, ...]:
 
 def power_unit(name: str) -> str | None:
     """A key of WATTS, MILLI_OR_MEGA, or None."""
-    joined = re.sub(r"\b(micro|milli|kilo|mega) ", r"\1", " ".join(words(name)))
+    joined = re.sub(r"\b(micro|milli|kilo|mega|k(?= w\b)) ", r"\1", " ".join(words(name)))
     found = [word for word in reversed(joined.split()) if word in _POWER_UNITS]
     unit = _POWER_UNITS[min(found, key="w".__eq__)] if found else None  # in "kW W", W is a phase
     if unit == MILLI_OR_MEGA:

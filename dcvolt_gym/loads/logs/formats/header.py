@@ -52,10 +52,12 @@ def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> L
 def _names_among_values(data: list[Row], width: int) -> list[str]:
     """SPEC PTDaemon and others write `Time,...,Watts,902.6,Volts,230.0`, and then `Ch1,Watts,...` for each channel."""
     rows = [row.cells for row in data if len(row.cells) == width]
-    fixed = [cells[0] if _is_text(cells[0]) and len(set(cells)) == 1 else "" for cells in zip(*rows, strict=True)]
+    columns = list(zip(*rows, strict=True))
+    usual = [Counter(cells).most_common(1)[0] for cells in columns]
+    fixed = [cell if _is_text(cell) and count > 0.8 * len(rows) else "" for cell, count in usual]
     names, channel = [""] * width, ""
     for index, word in enumerate(fixed[:-1]):
-        if word and not fixed[index + 1] and is_value(rows[0][index + 1]):
+        if word and not fixed[index + 1] and any(map(is_value, columns[index + 1])):
             names[index + 1] = f"{channel} {word}".strip()
         elif re.fullmatch(r"(?i)ch(annel)? ?\d+", word):
             channel = word
@@ -92,8 +94,8 @@ def _names_in(row: Row, width: int, aligned: list[str] | None) -> list[str]:
 
 
 def _rank(names: list[str], valued: list[int], row: Row) -> tuple[int, int, bool]:
-    known = [name for name in names if vocabulary.names_time(name) or vocabulary.names_power(name)]
-    known = [name for name in known if len(name) > 2 or name.lower() == "t"]  # not a row of units
+    known = [name for name in names if vocabulary.names_time(name) or vocabulary.names_reading(name)]
+    known = [name for name in known if (len(name) > 2 and name[0] not in "([") or name.lower() == "t"]  # not units
     named = [names[index] for index in valued if index < len(names) and names[index]]
     if row.is_comment and not known:
         return 0, 0, False

@@ -145,6 +145,6 @@ def _simplified(item: dict[str, Any]) -> dict[str, Any]:
     """Prometheus's labels become the text that it gives them elsewhere, and its single sample a list of one."""
     if not isinstance(labels := item.get("metric"), dict):
         return item
-    pairs = ",".join(f"{key}={json.dumps(str(label))}" for key, label in labels.items())
+    pairs = ",".join(f"{key}={json.dumps(str(label), ensure_ascii=False)}" for key, label in labels.items())
     single = {"value": [item["value"]]} if isinstance(item.get("value"), list) else {}
     return item | {"metric": f"{{{pairs}}}"} | single

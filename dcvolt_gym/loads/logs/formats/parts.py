@@ -19,6 +19,7 @@ from dcvolt_gym.loads.logs.formats.header import is_value
 from dcvolt_gym.loads.logs.report import Report
 from dcvolt_gym.loads.logs.sheet import chunks, lines_of
 from dcvolt_gym.support import limits
+from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.reading import read_bytes, to_utf8
 from dcvolt_gym.support.workbook import is_workbook, read_workbook
 
@@ -95,7 +96,9 @@ def _unpacked(content: bytes, report: Report) -> list[Part]:
                 raise report.error("it is a document, but no .xlsx workbook. Save it as .xlsx or CSV.")
             names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
             return [Part(name, read(archive.open(name)), optional=True) for name in names] or [Part("", b"")]
-    except (OSError, EOFError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error) as error:
         raise report.error(f"it is a damaged {kind} ({error}). Copy or compress it again.") from error
     return [Part("", content)]
 

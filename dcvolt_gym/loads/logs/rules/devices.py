@@ -11,6 +11,7 @@ from dcvolt_gym.loads.logs.report import Report, listed
 from dcvolt_gym.support.arrays import Bools, Ints
 
 _ROWS_JUDGED = 100_000
+_DAMAGED_ROWS = 2  # so few may have any label
 
 
 def split(readings: Readings, options: LogOptions, report: Report) -> list[Series]:
@@ -39,7 +40,7 @@ def _identity(keys: list[str], readings: Readings, report: Report) -> list[str]:
     """Labels named for hardware count unless the rows speak against them. Others count if the rows speak for them."""
     rows = _earliest_rows(readings)
     hardware = [key for key in keys if vocabulary.names_device(key)]
-    identity = hardware + [key for key in keys if vocabulary.names_statistic(key)]
+    identity = hardware + [key for key in keys if _holds_statistics(key, readings)]
     for key in hardware:
         others = [other for other in identity if other != key]
         label = _Label(readings, rows, key, others)
@@ -63,6 +64,12 @@ def _identity(keys: list[str], readings: Readings, report: Report) -> list[str]:
         if label.shares_times or (label.takes_turns and not vocabulary.names_activity(key)):
             identity.append(key)
     return identity
+
+
+def _holds_statistics(key: str, readings: Readings) -> bool:
+    """Like quantile="0.5" or stat="max". Each is a series of its own, until `totals` picks one."""
+    labels = (each.get(key, "") for each in readings.devices)
+    return vocabulary.names_statistic(key) and any(x[-1:].isdigit() or vocabulary.statistic_rank("", x) for x in labels)
 
 
 class _Label:
@@ -109,6 +116,9 @@ class _Label:
     def changes_with_time(self) -> bool:
         """Whether rows come one at a time on a steady clock, and it changes among them without keeping a turn."""
         if self._steps is None or self._same_device.sum() < 20 or not self._changes.any():
+            return False
+        devices = len(self._finer) - int(self._same_device.sum())
+        if np.sort(np.bincount(self._finer))[:-devices].sum() <= _DAMAGED_ROWS:
             return False
         if self.takes_turns and 2 * np.bincount(self._returns).max() > len(self._returns):
             return False

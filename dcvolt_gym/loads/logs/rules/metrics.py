@@ -17,6 +17,8 @@ Family = list[Column]  # like metrics of different devices, as gpu0_w and gpu1_w
 def choose(table: LongTable, options: LogOptions, report: Report) -> list[Column]:
     """The user's choice; else what is named as power; else as energy; else the only thing that it can be."""
     metrics, roles = table.metrics, table.roles
+    if not metrics:
+        raise report.error("no column is left for the power. Add one, or name it with --power-column.")
     if options.power_column and not roles.metric:
         return metrics
     if options.power_column and not roles.values[0].answers_to(options.power_column):

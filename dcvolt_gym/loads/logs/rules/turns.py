@@ -97,6 +97,7 @@ def _count_nodes(devices: list[Series], loggers: int, report: Report) -> int:
 
     nodes = Counter(map(count_in, devices[:8])).most_common(1)[0][0]
     if nodes > 1:
+        _refuse_unnamed_values(devices[0].metric.name, nodes * len(devices), report)
         report.warn(
             f"Its rows were taken as those of several nodes, {nodes} in turn, since nothing names them. "
             f"--devices {len(devices)} reads them as one node's; srun --label would name them."
@@ -107,6 +108,14 @@ def _count_nodes(devices: list[Series], loggers: int, report: Report) -> int:
             f"give the number of devices on all of them with --devices, or record it with srun --label."
         )
     return nodes
+
+
+def _refuse_unnamed_values(name: str, count: int, report: Report) -> None:
+    if vocabulary.names_value(name):
+        raise report.error(
+            f"each poll has {count} values, and nothing says that all are power. "
+            f"Keep only the rows of power, or give --devices {count} if they are."
+        )
 
 
 def _spread(time_s: Floats, lag: int) -> float:
@@ -123,11 +132,7 @@ def _by_place_in_poll(series: Series, devices: int | None, timed: bool, report: 
         time_s = series.time_s[:_ROWS_JUDGED]
         count, pause_s = _find_polls(time_s, devices, np.inf if from_nvidia_smi else _LONGEST_TURN_S)
         if devices is None and count > 1:
-            if vocabulary.names_value(name):
-                raise report.error(
-                    f"each poll has {count} values, and nothing says that all are power. "
-                    f"Keep only the rows of power, or give --devices {count} if they are."
-                )
+            _refuse_unnamed_values(name, count, report)
             _refuse_if_one_device_fits(time_s, watts, count, from_nvidia_smi, report)
     if count == 1:
         if devices is None and (lag := _interleaved(watts)):

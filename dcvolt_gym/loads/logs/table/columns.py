@@ -152,7 +152,7 @@ def _counts_time(column: Column, headed: bool, timed: bool) -> bool:
     if headed and vocabulary.time_unit(" ".join(vocabulary.words(column.name)[-1:])):  # like "timestep [s]"
         return len(set(column.filled)) > 2 and column.numbers[:100] == sorted(column.numbers[:100])
     if headed:
-        return _is_epoch(column) and _moves_one_way(column) and column.index == 0
+        return _is_epoch(column) and _moves_one_way(column) and (column.index == 0 or "time" in column.name.lower())
     rises_first = timed and column.index == 0 and _moves_one_way(column) and not vocabulary.is_power_unit(column.suffix)
     return _is_epoch(column) or rises_first
 
@@ -189,7 +189,8 @@ def _may_identify(column: Column) -> bool:
 
 def _may_label(column: Column) -> bool:
     if column.is_label or vocabulary.names_tenant(column.name) or vocabulary.names_statistic(column.name):
-        return len(set(column.sample)) > 1
+        is_measured = vocabulary.names_tenant(column.name) and not all(map(float.is_integer, column.numbers))
+        return len(set(column.sample)) > 1 and (column.is_label or not is_measured)
     if column.holds_numbers and not column.name:
         numbers = set(column.numbers)
         return not column.suffix and all(

@@ -39,6 +39,8 @@ class LongTable:
 
     def readings(self, metrics: list[Column]) -> Readings:
         frame = self._load(metrics) if self._named_rows is None else self._named_rows
+        if frame.is_empty():
+            raise self._report.error("it holds no whole row. Give a log with at least two power readings.")
         if self.roles.metric:
             frame = frame.filter(pl.col(_METRIC).is_in([metric.name for metric in metrics]))
             self._report.note(f"Each row names its metric in {listed([each.label for each in self.roles.metric])}.")
