@@ -103,6 +103,7 @@ def test_the_h100_recording_is_interpolated_and_rotated():
     np.testing.assert_allclose(trace.power, np.roll(even, -even[:226].argmin()), atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*only rises")
 def test_the_window_is_cut_by_the_files_own_stamps(tmp_path):
     recording = recordings()["l40s"]
     path = tmp_path / recording.file_name
