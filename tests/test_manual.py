@@ -29,19 +29,21 @@ def test_the_training_page(tmp_path):
     assert "validation cost" in trained and "runs/bptt" in ranked and float(cost) > 0 and "[20, 8, 5]" in shape
 
 
-def test_from_a_power_log_to_a_comparison_on_ones_own_feeder(tmp_path):
+def test_from_a_power_log_to_a_report_on_ones_own_feeder(tmp_path):
     rng, rows = np.random.default_rng(0), ["timestamp, index, power.draw [W]"]
     for poll in range(4000):
         watts = 70 if poll < 300 else 650 if poll % 250 < 170 else 280
         stamp = (datetime(2026, 3, 1, 9) + timedelta(seconds=poll / 10)).strftime("%Y/%m/%d %H:%M:%S.%f")[:-3]
         rows += [f"{stamp}, {gpu}, {watts + rng.normal(0, 8):.2f} W" for gpu in range(4)]
     (tmp_path / "job.csv").write_text("\n".join(rows) + "\n")
-    _, _, feeder, compared, ranked, _, generated = follow(
-        "docs/own-data.md", tmp_path, {"dcvolt bench": ["--jobs", "1"]}
+    quick = ["--policy", "none", "--policy", "droop", "--episodes", "1", "--margin", "0", "--jobs", "1"]
+    _, _, feeder, compared, studied, ranked, _, generated = follow(
+        "docs/own-data.md", tmp_path, {"dcvolt bench": ["--jobs", "1"], "dcvolt study": quick}
     )
     assert "campus" in feeder and "recorded" in compared and "bound" in ranked and "generated" in generated
-    costs = {name: float(cost) for name, cost in re.findall(r"^ (none|droop) +([\d.]+)", compared, re.M)}
-    assert costs["droop"] > 0 and costs["none"] < 100 and (tmp_path / "mine.png").exists()
+    assert "Most loaded" in compared and (tmp_path / "mine.png").exists()
+    helped, bare = map(float, re.findall(r"host ([\d.]+) MW", studied))
+    assert 0 < bare < helped and f"{helped} MW at bus campus" in (tmp_path / "mine-study/index.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

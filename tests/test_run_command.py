@@ -1,10 +1,17 @@
 import gymnasium
 import numpy as np
 import pytest
-from helpers import dcvolt, shared
+from helpers import changed, dcvolt, shared
 from matplotlib.image import imread
+from study_samples import BASE_MVA, LOW_RATIO, RATING, R, loading, two_buses, voltage
 
-from dcvolt_gym import make_policy
+from dcvolt_gym import load_scenario, make_policy
+from dcvolt_gym.bench.play.entrants import entrant
+from dcvolt_gym.bench.play.playing import Trial
+from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.study.gauges import Extremes, Panel, TapCounters
+from dcvolt_gym.study.readings import take_readings
 
 
 def test_run_plays_the_episodes_that_a_seeded_env_plays():
@@ -17,6 +24,63 @@ def test_run_plays_the_episodes_that_a_seeded_env_plays():
         costs.append(info["cost"])
     result = dcvolt("run", "dcvolt/Overswing-v0", "--policy", "switching", "--seed", 7, "--episodes", 2, "--json").json
     assert result["cost"] == pytest.approx(np.mean(costs)) and costs[0] != costs[1]
+
+
+def test_an_engineers_figures_on_two_buses(tmp_path):
+    path = two_buses(tmp_path, inverters='ratings_mva = 2\nstart = "zero"', duration_s=720)
+    command = ("run", path, "--physics", "ac", "--policy", "none", "--policy", f"{tmp_path}/full.py:Full")
+    none, full = dcvolt(*command, "--json").json
+    high, low = voltage(5 * LOW_RATIO), voltage(5)
+    losses = sum(R * (loading(mw) * RATING) ** 2 for mw in (5, 5 * LOW_RATIO)) * BASE_MVA / (5 + 5 * LOW_RATIO)
+    figures = {"voltage_lowest": low, "voltage_highest": high, "loading_peak": loading(5), "loss_share": losses}
+    assert {key: none[key] for key in figures} == pytest.approx(figures, rel=1e-4)
+    assert (none["voltage_lowest_at"], none["loading_peak_at"], none["tap_steps"]) == ("2", "line 1-2", 0)
+    assert none["sites"] == [{"bus": 2, "pst": pytest.approx(2 * (high - low) / (high + low) / 0.02564, rel=0.02)}]
+    assert full["inverters"] == [{"bus": 2, "q_peak_var": pytest.approx(2e6), "rating_va": 2e6}]
+    shown = dcvolt(*command)
+    assert f"{low:.3f} at 2" in shown.out and "2.00 100%" in shown.out and "Tap steps" not in shown.out
+    assert "full.py:Full the inverters are pinned" in shown.err and "no voltage ever left the band" in shown.err
+    assert "none holds" not in shown.err and "no site at all" not in shown.err
+
+
+def test_the_places_are_those_of_the_published_power_flow():
+    """On the 33-bus feeder, bus 18 is lowest with no site, at 0.913, and bus 2 is next to the substation."""
+    site = {"swing": None, "peak_mw": 1e-3}
+    plant = Plant(changed("SingleDC", physics="ac", site=site, inverters={"start": "zero"}, timing={"duration_s": 60}))
+    found = take_readings(Trial(entrant("none"), plant.scenario, "test", 0, 2), plant)
+    assert (found["voltage_lowest_at"], found["voltage_highest_at"], found["loading_peak"]) == ("18", "2", None)
+    assert found["voltage_lowest"] == pytest.approx(0.9131, abs=1e-4) and found["inverters"][0]["rating_va"] is None
+
+
+@pytest.mark.parametrize("task", ["FieldCampus", "FieldTaps"])
+def test_gauges_agree_with_the_metrics_on_generated_feeders(task):
+    plant, panel = Plant(load_scenario(task, duration_s=120)), Panel([Extremes, TapCounters])
+    metrics = episode_metrics(plant, make_policy("droop"), "test", 0, 5, panel)
+    stresses = panel.stresses()
+    assert [stress.lowest.voltage for stress in stresses] == pytest.approx(metrics["voltage_lowest"])
+    assert [stress.highest.voltage for stress in stresses] == pytest.approx(metrics["voltage_highest"])
+    assert panel.joined(TapCounters).sum(axis=1) == pytest.approx(metrics["tap_steps"])
+    assert all(stress.element for stress in stresses) and metrics["tap_steps"].any() == (task == "FieldTaps")
+    shown = dcvolt("run", task, "--policy", "droop", "--duration", 120, "--episodes", 2).out
+    assert "Pst at site 1" in shown and "Most loaded" in shown and ("Tap steps" in shown) == (task == "FieldTaps")
+
+
+@pytest.mark.parametrize(
+    ("task", "note"),
+    [
+        ("Campus", "would collapse in 1 of 1"),
+        ("Solar", "of its load in the lines"),
+        ("AC", "out of band with no site at all, and no support: 0.913 p.u. at 18"),
+        ("AC", 'For no support, set start = "zero"'),
+    ],
+)
+def test_run_notes_what_an_engineer_should_know(task, note):
+    assert note in dcvolt("run", task, "--policy", "none", "--json").err
+
+
+def test_a_modest_linear_scenario_gets_no_note_about_ac(tmp_path):
+    outcome = dcvolt("run", two_buses(tmp_path, peak_mw=9), "--policy", "droop", "--json")
+    assert outcome.json["loading_peak"] is None and "AC" not in outcome.err and "ever left" not in outcome.err
 
 
 def test_run_compares_the_references_and_plots_them(tmp_path):

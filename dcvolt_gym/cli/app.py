@@ -5,7 +5,20 @@ from typing import Annotated
 
 import typer
 
-from dcvolt_gym.cli import bench, feeder, init, leaderboard, reproduce, run, stability, trace, train, tune, verify
+from dcvolt_gym.cli import (
+    bench,
+    feeder,
+    init,
+    leaderboard,
+    reproduce,
+    run,
+    stability,
+    study,
+    trace,
+    train,
+    tune,
+    verify,
+)
 
 app = typer.Typer(
     help="Voltage control on feeders that serve AI-training data centers.",
@@ -33,6 +46,7 @@ def _options(
 
 for command in (
     run.run,
+    study.study,
     bench.bench,
     leaderboard.leaderboard,
     verify.verify,

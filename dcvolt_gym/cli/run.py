@@ -7,10 +7,9 @@ import typer
 
 from dcvolt_gym.cli.log_options import LogArguments, with_log_options
 from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, progress_bar, tell
-from dcvolt_gym.cli.task_options import ProfileOption, TaskArgument
+from dcvolt_gym.cli.task_options import ProfileOption, TaskArgument, TraceOption, read_traces
 from dcvolt_gym.cli.work_options import TimeLimitOption
 from dcvolt_gym.support import limits
-from dcvolt_gym.support.errors import InputError
 
 COMPARED = ("none", "droop", "switching", "tuned-droop")
 QUIET_S = 3.0  # a shorter run shows no progress
@@ -38,9 +37,7 @@ def run(
             f"Default: {', '.join(COMPARED)}.",
         ),
     ] = None,
-    trace: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="A power log to play: one, or one for each site.")
-    ] = None,
+    trace: TraceOption = None,
     profile: ProfileOption = None,
     seed: Annotated[int, typer.Option(metavar="N", min=0, help="Picks other episodes of the split.")] = 0,
     episodes: Annotated[
@@ -61,27 +58,26 @@ def run(
 ) -> None:
     """Play policies on one task. With several, --json prints a list."""
     from dcvolt_gym.bench.play.entrants import entrant
-    from dcvolt_gym.bench.play.playing import Trial, first_episode, mean_metrics
+    from dcvolt_gym.bench.play.playing import Trial, first_episode
     from dcvolt_gym.bench.play.time_limit import TimeLimit
     from dcvolt_gym.control.fingerprint import warn_if_one_episode
-    from dcvolt_gym.loads.logs import read_trace
     from dcvolt_gym.sim.episode import check_split
     from dcvolt_gym.sim.plant import Plant
     from dcvolt_gym.sim.tasks import load_scenario
+    from dcvolt_gym.study.cautions import cautions
+    from dcvolt_gym.study.readings import Readings, grid_table, inverter_table, take_readings
 
     check_split(split)
-    if log and not trace:
-        raise InputError("The options for reading a log need a log. Give it with --trace.")
-    traces = [read_trace(path, **log) for path in trace] if trace else None
+    traces = read_traces(trace, log)
     plant = Plant(load_scenario(task, profile=profile, trace=traces, physics=physics, duration_s=duration))
     scenario = plant.scenario
     warn_if_one_episode(plant)
     limit, names = TimeLimit(time_limit, may_exit=True), policy or COMPARED
     trials = {name: Trial(entrant(name, None, limit), scenario, split, seed, episodes, limit) for name in names}
-    plays: dict[str, dict[str, float]] = {}
+    plays: dict[str, Readings] = {}
     with progress_bar("Playing", after_s=QUIET_S) as show:
         for name, trial in trials.items():
-            plays[name] = mean_metrics(
+            plays[name] = take_readings(
                 trial, plant, lambda done, total: show(len(plays) * total + done, len(trials) * total)
             )
         show(1, 1)
@@ -93,8 +89,8 @@ def run(
 
         save_figure(episode_figure(title, {name: first_episode(trial, plant) for name, trial in trials.items()}), plot)
         tell(f"Wrote {plot}")
-    if all(means["collapsed"] for means in plays.values()):
-        tell("Note: the voltage collapsed, which is charged as a blackout. The sites may be too large for this feeder.")
+    for caution in cautions(plant, plays, split, seed, episodes):
+        tell(f"Note: {caution}")
     if as_json:
         facts = {"task": scenario.name, "split": split, "seed": seed, "episodes": episodes}
         rows = [{**facts, "policy": name, **means} for name, means in plays.items()]
@@ -109,3 +105,6 @@ def run(
             for name, means in plays.items()
         ],
     )
+    for table in (grid_table(plant, plays), inverter_table(plant, plays)):
+        if table.rows:
+            print_table(*table)

@@ -13,6 +13,9 @@ from dcvolt_gym.support.arrays import Floats
 BATCH_EPISODES = 32
 BATCH_BYTES = 2**30
 
+# Given each batch's simulator, which then keeps its voltages, it returns the `watch` for `play`.
+Watcher = Callable[[Simulator], Callable[[], None] | None]
+
 
 @dataclass(frozen=True)
 class Trajectory:
@@ -42,13 +45,15 @@ def play(
             watch()
 
 
-def episode_metrics(plant: Plant, policy: Policy, split: str, seed: int, episodes: int) -> dict[str, Floats]:
+def episode_metrics(
+    plant: Plant, policy: Policy, split: str, seed: int, episodes: int, watcher: Watcher | None = None
+) -> dict[str, Floats]:
     """Each metric for the first `episodes` episodes of `seed`. The batches are the same wherever this runs."""
     batch = max(min(BATCH_EPISODES, BATCH_BYTES // (8 * plant.sources * plant.samples)), 1)
     parts = []
     for first in range(0, episodes, batch):
-        simulator = Simulator(plant, min(batch, episodes - first), split)
-        play(simulator, policy, seed, first)
+        simulator = Simulator(plant, min(batch, episodes - first), split, keep_voltages=bool(watcher))
+        play(simulator, policy, seed, first, watcher(simulator) if watcher else None)
         parts.append(simulator.metrics())
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

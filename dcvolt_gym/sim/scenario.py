@@ -141,6 +141,17 @@ class Timing(Settings):
         return int(self.duration_s / self.control_s + 1e-9)
 
 
+class Limits(Settings):
+    """What `dcvolt study` holds a site to. No episode depends on them."""
+
+    out_of_band_share: Annotated[float, Field(ge=0, lt=1)] = 0.01  # of the time, for the scenario's band
+    loading: Annotated[float, Field(gt=0, le=10)] = 1.0  # of the rating
+    pst: Positive = 0.9
+    lamp: Literal[120, 230] = 120  # volts
+    tap_steps_per_hour: NonNegative = 4.0  # of each regulator
+    ignore: tuple[Annotated[Literal["loading", "flicker", "taps"], AnyCase], ...] = ()
+
+
 class Scenario(Settings):
     name: str = "scenario"
     physics: Annotated[Literal["linear", "ac"], AnyCase] = "linear"
@@ -157,6 +168,7 @@ class Scenario(Settings):
     sensors: Sensors = Sensors()
     regulators: tuple[TapControl, ...] = ()
     timing: Timing = Timing()
+    limits: Limits = Limits()
     episode_key: Annotated[int, Field(ge=0, lt=2**63)] | None = None  # makes every episode this one
 
     @property

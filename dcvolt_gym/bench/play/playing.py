@@ -15,7 +15,7 @@ from dcvolt_gym.bench.play.guard import Call, guarded
 from dcvolt_gym.bench.play.seeding import seeded_globals
 from dcvolt_gym.bench.play.time_limit import TimeLimit
 from dcvolt_gym.control.policy import Context, NotApplicable, Privileged
-from dcvolt_gym.control.rollout import Trajectory, episode_metrics, record
+from dcvolt_gym.control.rollout import Trajectory, Watcher, episode_metrics, record
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.simulator import Simulator, as_actions
@@ -94,7 +94,7 @@ def fresh_player(trial: Trial, plant: Plant, run: int, noise: int = 0) -> Iterat
 
 
 def play_seed(
-    trial: Trial, plant: Plant, run: int, progress: Progress | None = None
+    trial: Trial, plant: Plant, run: int, progress: Progress | None = None, watcher: Watcher | None = None
 ) -> tuple[dict[str, Floats], Player]:
     """Each metric for each episode, for training seed `run`."""
     with fresh_player(trial, plant, run) as player:
@@ -103,19 +103,21 @@ def play_seed(
             player.report = lambda done, envs, steps: progress(
                 (run * trial.episodes + done) * plant.steps + envs * steps, total
             )
-        return episode_metrics(plant, player, trial.split, trial.seed, trial.episodes), player
+        return episode_metrics(plant, player, trial.split, trial.seed, trial.episodes, watcher), player
 
 
-def mean_metrics(trial: Trial, plant: Plant, progress: Progress | None = None) -> dict[str, float]:
+def mean_metrics(
+    trial: Trial, plant: Plant, progress: Progress | None = None, watcher: Watcher | None = None
+) -> dict[str, float]:
     """Over episodes and training seeds. Whatever the policy does wrong is an InputError that names it."""
-    with _blamed(trial):
-        runs = [play_seed(trial, plant, run, progress)[0] for run in range(len(trial.entrant.sources))]
+    with blamed(trial):
+        runs = [play_seed(trial, plant, run, progress, watcher)[0] for run in range(len(trial.entrant.sources))]
     return {metric: float(np.mean([each[metric] for each in runs])) for metric in runs[0]}
 
 
 def first_episode(trial: Trial, plant: Plant) -> Trajectory:
     """As the first training seed plays it."""
-    with _blamed(trial), fresh_player(trial, plant, 0) as player:
+    with blamed(trial), fresh_player(trial, plant, 0) as player:
         return record(plant, player, trial.split, trial.seed)
 
 
@@ -131,7 +133,7 @@ def failure_reason(error: BaseException) -> str:
 
 
 @contextmanager
-def _blamed(trial: Trial) -> Iterator[None]:
+def blamed(trial: Trial) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:

@@ -1,0 +1,134 @@
+"""What a study rests on, in words for its report."""
+
+from importlib.metadata import version
+
+from dcvolt_gym.sim.scenario import Site
+from dcvolt_gym.study.answer import label, listed, megawatts
+from dcvolt_gym.study.gauges import regulators_of
+from dcvolt_gym.study.hosting import Finding, Study
+from dcvolt_gym.study.limits import LIMITS, not_applying, scored_s
+from dcvolt_gym.study.remedies import ADDED_SHARES
+from dcvolt_gym.study.search import TOLERANCES
+
+MOST_LISTED = 12
+STARTS = {
+    "planned": "the reactive power that best centres the voltages, planned again for each size",
+    "sparing": "a modest reactive power that leans towards the band's centre, planned again for each size",
+    "flat": "the reactive power that centres every voltage at the first sample",
+    "zero": "no reactive power",
+}
+CONTROLLERS = {
+    "none": "The inverters give no reactive power.",
+    "volt-var": "Each inverter follows the default curve of IEEE 1547-2018 category B, around its starting point.",
+    "droop": "Each inverter keeps moving its reactive power while its voltage is over 0.02 p.u. from the centre.",
+    "switching": "A droop whose reference follows the workload's two levels (Yan et al., arXiv:2603.15588).",
+    "generalist": "A small neural network in each inverter, trained on generated feeders and not on this one.",
+}
+
+Entry = tuple[str, str]
+
+
+def assumptions(study: Study) -> dict[str, list[Entry]]:
+    """Terms and their text, under headings."""
+    return {
+        "Limits": _limits(study),
+        "What was simulated": _system(study),
+        "Controllers": [(label(finding.name), _controller(finding)) for finding in study.findings],
+        "Method": _method(study),
+    }
+
+
+def _limits(study: Study) -> list[Entry]:
+    settings, band, absent = study.plant.scenario.limits, study.plant.band, not_applying(study.plant)
+    shown = {name: limit.show(getattr(settings, limit.setting)) for name, limit in LIMITS.items()}
+    rules = {
+        "voltage": f"Some node is outside {band.low:g} to {band.high:g} p.u. at most {shown['voltage']} of the time.",
+        "loading": f"No line or transformer ever carries more than {shown['loading']} of its rated current.",
+        "flicker": f"Pst at each site is at most {shown['flicker']} in every episode, for a {settings.lamp} V lamp.",
+        "taps": f"Each regulator makes at most {shown['taps']} tap steps an hour.",
+    }
+    return [(name.capitalize(), f"Not judged: {absent[name]}." if name in absent else rules[name]) for name in rules]
+
+
+def _system(study: Study) -> list[Entry]:
+    plant = study.plant
+    scenario, feeder, inverters = plant.scenario, plant.feeder, plant.scenario.inverters
+    kind = "three-phase" if feeder.three_phase else "balanced"
+    ratings = [f"{rating:.3g} MVA" if rating < 1e9 else "unlimited" for rating in plant.ratings * feeder.base_mva]
+    places = [f"{bus} ({rating})" for bus, rating in zip(scenario.inverter_buses, ratings, strict=True)]
+    others = [
+        f"{sum(pv.peak_mw for pv in scenario.solar):.3g} MW of PV {'with' if scenario.clouds else 'without'} clouds"
+        * bool(scenario.solar),
+        f"{regulators_of(plant)} regulator(s)" * bool(regulators_of(plant)),
+        f"{feeder.demand * feeder.base_mva:.3g} MW of other load, "
+        + (f"which drifts by {scenario.drift.sd:.0%} (one sd)" if scenario.drift else "which is constant"),
+    ]
+    faults = ["meters have faults"] * (scenario.sensors != type(scenario.sensors)())
+    faults += ["one inverter trips in each episode"] * bool(inverters.trip)
+    return [
+        ("Feeder", f"{feeder.name}: {len(feeder.buses):,} buses, {kind}, with {listed([*filter(None, others)])}."),
+        *((f"Site at {site.bus}", _site(site)) for site in scenario.sites),
+        (
+            "Inverters",
+            f"At {listed(places) if len(places) <= MOST_LISTED else f'{len(places):,} buses'}. Each moves by at most "
+            f"{inverters.step_limit * feeder.base_mva:.3g} MVAr every {scenario.timing.control_s:g} s. "
+            f"They start from {STARTS[inverters.start]}. Their ratings do not grow with the sites.",
+        ),
+        *([("Faults", f"{listed(faults).capitalize()}.")] if faults else []),
+    ]
+
+
+def _site(site: Site) -> str:
+    names = listed([profile.name for profile in site.profile])
+    load = f"the recording {site.trace.name}" if site.trace else f"workloads generated from {names}"
+    extras = ["storage smoothing"] * bool(site.storage) + ["job changes, checkpoints or crashes"] * bool(site.churn)
+    size = megawatts(max(site.peak_mw or ()))
+    return f"{size} MW at a power factor of {site.power_factor:g}, playing {listed([load, *extras])}."
+
+
+def _controller(finding: Finding) -> str:
+    setting = finding.setting
+    if setting.gain_share:
+        return (
+            f"A droop tuned for this feeder: {setting.gain_share:.0%} of the gain at which it turns unstable, "
+            f"and a deadband of {setting.deadband:g} p.u."
+        )
+    return CONTROLLERS.get(finding.name, "A policy that was named for this study.")
+
+
+def _method(study: Study) -> list[Entry]:
+    return [
+        (
+            "Size",
+            "The sum of the sites' loads, each at its 95th percentile. Sites grow together, from 0 to "
+            f"{megawatts(study.largest_mw)} MW. A size is reported, to within {TOLERANCES['test']:.0%}, if it and "
+            "every smaller one that was tried passed. '>' marks a limit that was not reached before the range ended "
+            "or the voltage collapsed.",
+        ),
+        (
+            "Margins",
+            f"Each controller could be shown a band that is narrower at each end by any of "
+            f"{listed([f'{margin:g}' for margin in study.margins])} p.u. It chose on validation episodes, and is "
+            "judged on the true band.",
+        ),
+        (
+            "Episodes",
+            f"Each size was confirmed on {study.episodes} test episodes of seed {study.seed}, with "
+            f"{scored_s(study.plant):g} s of each scored, by an AC power flow every 0.1 s. Time out of band and tap "
+            "steps are means plus two standard errors. Loading and Pst are the worst episode's. Holding "
+            "each sample for 0.1 s makes Pst read high on ramps, by up to about a third.",
+        ),
+        (
+            "Remedies",
+            "Each is tried alone. Storage takes the place of any in the scenario, has no losses, and is given as power "
+            f"and usable energy. Up to {ADDED_SHARES[-1]:g} MVA of inverter were added for each MW of the site, "
+            "which then moves no faster than before.",
+        ),
+        (
+            "Left out",
+            "Other hours and seasons, outages, protection, harmonics, the inverters' inner control loops, and flicker "
+            "from other customers or from changes faster than 0.1 s. The limits are settings: this report does not "
+            "show compliance with any standard.",
+        ),
+        ("Made with", f"dcvolt-gym {version('dcvolt-gym')}"),
+    ]

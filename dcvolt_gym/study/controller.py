@@ -1,0 +1,101 @@
+"""One controller on one feeder: its setting, the sizes that it holds, and how it does at the scenario's size."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from dcvolt_gym.bench.play.playing import Trial, blamed, fresh_player
+from dcvolt_gym.control.policy import Policy
+from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.study.gauges import Extremes, Flickermeters, Kind, Panel, Series, Stress, TapCounters, Timeline
+from dcvolt_gym.study.limits import Point, allowed_on, figure_of, scored_s
+from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
+from dcvolt_gym.study.search import binding, full_search
+from dcvolt_gym.study.sizing import at_size, changed, size_of
+from dcvolt_gym.support.arrays import Floats
+
+HOUR_S = 3600
+_GAUGES: dict[str, Kind] = {"flicker": Flickermeters, "taps": TapCounters}
+
+
+class Closeup(NamedTuple):
+    """One size in detail, on the test episodes."""
+
+    point: Point
+    stresses: list[Stress]
+    loss_share: float
+    series: Series
+
+
+class Sizes(NamedTuple):
+    points: list[Point]  # all that the chosen setting tried, on both splits
+    own: Closeup  # at the scenario's size
+    shown: Closeup  # the same, or where that collapses the largest size held
+
+
+@dataclass(frozen=True, eq=False)
+class Controller:
+    """`trial` has the scenario as it is studied, and the test episodes. Validation plays half as many."""
+
+    trial: Trial
+    largest_mw: float
+    margins: Sequence[float]
+    setting: Setting = Setting()  # noqa: RUF009 (a tuple)
+    validated: Sequence[Point] = ()
+
+    @property
+    def name(self) -> str:
+        return self.trial.entrant.name
+
+    @cached_property
+    def plant(self) -> Plant:
+        """`none` is no support at all, and so does not hold a planned `q`."""
+        plant = Plant(self.trial.scenario)
+        idle = plant.scenario.inverters.model_copy(update={"start": "zero", "start_error_mvar": 0.0})
+        return changed(plant, inverters=idle) if self.name == "none" else plant
+
+    def choose_setting(self) -> tuple[Setting, list[Point]]:
+        trial = replace(self.trial, split="validation", episodes=-(-self.trial.episodes // 2))
+
+        def judge(setting: Setting, mw: float) -> Point:
+            return replace(self, trial=trial, setting=setting).judge(at_size(self.plant, mw))
+
+        return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.largest_mw)
+
+    def find_sizes(self) -> Sizes:
+        own = self._closeup(self.plant)
+        known = [own.point] if own.point.mw <= self.largest_mw else []
+        points = full_search(lambda mw: self.judge(at_size(self.plant, mw)), self.largest_mw, self.validated, known)
+        held = binding(points, "test").mw
+        return Sizes(points, own, self._closeup(at_size(self.plant, held)) if own.point.collapsed else own)
+
+    def judge(self, plant: Plant) -> Point:
+        return self.play(plant)[0]
+
+    def _closeup(self, plant: Plant) -> Closeup:
+        point, metrics, panel = self.play(plant, Extremes, Timeline)
+        return Closeup(point, panel.stresses(), float(metrics["loss_share"].mean()), panel.readings[Timeline][0])
+
+    def play(self, plant: Plant, *extra: Kind) -> tuple[Point, dict[str, Floats], Panel]:
+        trial, allowed = self.trial, allowed_on(plant)
+        panel = Panel([*extra, *(kind for limit, kind in _GAUGES.items() if limit in allowed)])
+        with self._policy(plant) as policy:
+            metrics = episode_metrics(plant, policy, trial.split, trial.seed, trial.episodes, panel)
+        values = {"voltage": metrics["out_of_band_share"], "loading": metrics["loading_peak"]}
+        if "flicker" in allowed:
+            values["flicker"] = panel.joined(Flickermeters)
+        if "taps" in allowed:
+            values["taps"] = panel.joined(TapCounters) * (HOUR_S / scored_s(plant))
+        figures = {limit: figure_of(limit, values[limit], trial.split) for limit in allowed}
+        return Point(size_of(plant), trial.split, figures, allowed, bool(metrics["collapsed"].any())), metrics, panel
+
+    @contextmanager
+    def _policy(self, plant: Plant) -> Iterator[Policy]:
+        if self.setting.gain_share is not None:
+            yield self.setting.droop()  # its deadband has the margin in it
+            return
+        with blamed(self.trial), fresh_player(self.trial, plant, 0) as player:
+            yield WithMargin(player, self.setting.margin) if self.setting.margin else player

@@ -1,0 +1,168 @@
+"""A study from end to end: every controller chooses its setting, finds its sizes, and is given remedies."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from dcvolt_gym.bench.play.entrants import Entrant, default_policies, entrant
+from dcvolt_gym.bench.play.playing import Trial
+from dcvolt_gym.bench.play.workers import Workers
+from dcvolt_gym.control.lookup import PRIVILEGED
+from dcvolt_gym.control.policy import NotApplicable
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.scenario import Scenario
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.study.controller import Controller, Sizes
+from dcvolt_gym.study.limits import allowed_on
+from dcvolt_gym.study.margins import Setting, margins_for
+from dcvolt_gym.study.remedies import Battery, Rating, can_add_rating, least_rating, least_storage
+from dcvolt_gym.study.search import Reach, binding, reach_of
+from dcvolt_gym.study.sizing import as_studied, loadability_mw
+from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.workers import default_jobs, map_unordered
+
+COMPARED = ("none", "volt-var", "droop", "switching", "tuned-droop", "generalist")
+EPISODES = 32
+STAGES = 3
+
+Job = tuple[Callable[[Controller], Any], Controller]
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """What the study found for one controller. A remedy is None where none is needed, or none was enough."""
+
+    name: str
+    setting: Setting
+    sizes: Sizes
+    storage: Battery | None = None
+    rating: Rating | None = None
+    rating_tried: bool = False
+
+    @cached_property
+    def reaches(self) -> dict[str, Reach]:
+        return {limit: reach_of(self.sizes.points, limit, "test") for limit in self.sizes.own.point.allowed}
+
+    @cached_property
+    def first(self) -> Reach:
+        return binding(self.sizes.points, "test")
+
+    @property
+    def mw(self) -> float:
+        return self.first.mw
+
+    @property
+    def limited_by(self) -> str | None:
+        return self.first.limit if self.first.failed else None
+
+    @property
+    def validation_mw(self) -> float:
+        return binding([point for point in self.sizes.points if point.split == "validation"], "validation").mw
+
+    @property
+    def passes(self) -> bool:
+        """At the scenario's size."""
+        return not self.sizes.own.point.exceeded
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    plant: Plant  # as studied
+    largest_mw: float
+    margins: Sequence[float]
+    seed: int
+    episodes: int
+    findings: list[Finding]
+    skipped: dict[str, str]  # why a controller could not be played
+
+    @cached_property
+    def allowed(self) -> dict[str, float]:
+        return allowed_on(self.plant)
+
+    @property
+    def best(self) -> Finding:
+        """Of equals the first, which by default is the simplest."""
+        return max(self.findings, key=lambda finding: finding.mw)
+
+
+def run_study(
+    scenario: Scenario,
+    policies: Sequence[str] = (),
+    workers: Workers | None = None,
+    *,
+    episodes: int = EPISODES,
+    seed: int = 0,
+    largest_mw: float | None = None,
+    margins: Sequence[float] = (),
+    remedies: bool = True,
+) -> Study:
+    """By default the sizes searched end where the feeder would collapse with no support."""
+    workers = workers or Workers()
+    if largest_mw is not None and not 0 < largest_mw < math.inf:
+        raise InputError(f"--max-mw is {largest_mw:g}. Give the largest size to try, above 0.")
+    margins, entrants = margins_for(scenario.band, margins), _entrants(policies, workers)
+    plant = as_studied(scenario)
+    largest_mw = largest_mw or loadability_mw(plant)
+    Simulator(plant, 1).start_all(seed)  # compiles the step once, and not in every worker
+    apart = bool(workers.scheduler) or (workers.jobs or default_jobs()) > 1
+    trials = [
+        Trial(each, plant.scenario, "test", seed, episodes, replace(workers.limit, may_exit=apart)) for each in entrants
+    ]
+    controllers = [Controller(trial, largest_mw, margins) for trial in trials]
+
+    choices = _do(workers, 0, [(_choose_setting, controller) for controller in controllers])
+    pairs = list(zip(controllers, choices, strict=True))
+    skipped = {controller.name: choice for controller, choice in pairs if isinstance(choice, str)}
+    if len(skipped) == len(controllers):
+        raise InputError(" ".join(skipped.values()))
+    controllers = [replace(each, setting=own[0], validated=own[1]) for each, own in pairs if each.name not in skipped]
+
+    sizes = _do(workers, 1, [(Controller.find_sizes, controller) for controller in controllers])
+    findings = {each: Finding(each.name, each.setting, own) for each, own in zip(controllers, sizes, strict=True)}
+
+    failing = [controller for controller in controllers if remedies and not findings[controller].passes]
+    jobs: list[Job] = [(least_rating, controller) for controller in failing if can_add_rating(controller)]
+    jobs += [(least_storage, controller) for controller in failing]
+    for (find, controller), remedy in zip(jobs, _do(workers, 2, jobs), strict=True):
+        found = {"storage": remedy} if find is least_storage else {"rating": remedy, "rating_tried": True}
+        findings[controller] = replace(findings[controller], **found)
+    return Study(plant, largest_mw, margins, seed, episodes, list(findings.values()), skipped)
+
+
+def _entrants(policies: Sequence[str], workers: Workers) -> list[Entrant]:
+    names = dict.fromkeys(policies) or [name for name in COMPARED if name in default_policies()]
+    entrants: dict[str, Entrant] = {}
+    for name in names:
+        if name in PRIVILEGED:
+            raise InputError(f"{name} knows more than an inverter could, so no plan can rest on it. Leave it out.")
+        new = entrant(name, None, workers.limit)
+        if entrants.setdefault(new.name, new).digest != new.digest:
+            raise InputError(f"Two different policies are called {new.name}. Rename one's file or folder.")
+    return list(entrants.values())
+
+
+def _do(workers: Workers, stage: int, jobs: Sequence[Job]) -> list[Any]:
+    """The results, in the jobs' order. The last start first, since the costly controllers are listed last."""
+    results: dict[int, Any] = {}
+    workers.progress(stage, STAGES)
+    numbered = list(enumerate(jobs))[::-1]
+    for (number, _), result in map_unordered(_run, numbered, jobs=workers.jobs, scheduler=workers.scheduler):
+        results[number] = result
+        workers.progress(stage * len(jobs) + len(results), STAGES * len(jobs))
+    workers.progress(stage + 1, STAGES)
+    return [results[number] for number in range(len(jobs))]
+
+
+def _run(numbered: tuple[int, Job]) -> Any:
+    _, (function, controller) = numbered
+    return function(controller)
+
+
+def _choose_setting(controller: Controller) -> Any:
+    """Or the reason why the controller is not made for this scenario."""
+    try:
+        return controller.choose_setting()
+    except NotApplicable as error:
+        return str(error)

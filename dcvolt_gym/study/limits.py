@@ -1,0 +1,84 @@
+"""The four limits: which apply to a feeder, and how a set of episodes is judged against each."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.study.gauges import regulators_of
+from dcvolt_gym.support.arrays import Floats
+
+STANDARD_ERRORS = 2.0  # added to a mean over test episodes, so that a size that passes also passes on others
+
+
+class Limit(NamedTuple):
+    setting: str  # in a scenario's [limits]
+    figure: str
+    unit: str
+    scale: float  # from the figure to that unit
+    decimals: int
+    smooth: bool  # whether the figure grows about in proportion to the size
+
+    def show(self, figure: float, *, rounded: bool = False) -> str:
+        return f"{figure * self.scale:{f'.{self.decimals}f' if rounded else 'g'}}{self.unit}"
+
+
+LIMITS = {
+    "voltage": Limit("out_of_band_share", "Time out of band", "%", 100, 2, smooth=False),
+    "loading": Limit("loading", "Highest loading", "%", 100, 0, smooth=True),
+    "flicker": Limit("pst", "Pst", "", 1, 2, smooth=True),
+    "taps": Limit("tap_steps_per_hour", "Tap steps an hour", "", 1, 1, smooth=False),
+}
+
+
+class Point(NamedTuple):
+    """One size, played on the episodes of one split. It has a figure for each limit that applies."""
+
+    mw: float
+    split: str
+    figures: Mapping[str, float]
+    allowed: Mapping[str, float]
+    collapsed: bool = False  # in any episode, which breaks every limit
+
+    def exceeds(self, limit: str) -> bool:
+        return self.figures[limit] > self.allowed[limit] or (self.collapsed and limit == "voltage")
+
+    def breaks(self, limit: str) -> bool:
+        return self.collapsed or self.exceeds(limit)
+
+    @property
+    def exceeded(self) -> list[str]:
+        return [limit for limit in self.allowed if self.exceeds(limit)]
+
+
+def not_applying(plant: Plant) -> dict[str, str]:
+    """Why each limit that does not apply does not."""
+    reasons = {}
+    if not plant.feeder.rated:
+        reasons["loading"] = "the feeder gives no ratings"
+    if not regulators_of(plant):
+        reasons["taps"] = "the feeder has no regulator"
+    return reasons | dict.fromkeys(plant.scenario.limits.ignore, "it was set aside")
+
+
+def allowed_on(plant: Plant) -> dict[str, float]:
+    settings, absent = plant.scenario.limits, not_applying(plant)
+    return {name: getattr(settings, limit.setting) for name, limit in LIMITS.items() if name not in absent}
+
+
+def scored_s(plant: Plant) -> float:
+    return (plant.steps - plant.unscored_steps) * plant.scenario.timing.control_s
+
+
+def figure_of(limit: str, values: Floats, split: str) -> float:
+    """From a row for each episode, and a column for each site or regulator, of which the worst counts.
+
+    Loading and flicker may never pass their limits. The other two are rates, so episodes are averaged.
+    """
+    values = np.nan_to_num(values).reshape(len(values), -1)
+    if limit in ("loading", "flicker"):
+        return float(values.max())
+    error = values.std(axis=0, ddof=1) / np.sqrt(len(values)) if split == "test" and len(values) > 1 else 0.0
+    rate = float((values.mean(axis=0) + STANDARD_ERRORS * error).max())
+    return min(rate, 1.0) if limit == "voltage" else rate

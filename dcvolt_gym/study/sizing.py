@@ -1,0 +1,80 @@
+"""A scenario with its sites at another size, and the range of sizes that is worth searching."""
+
+from typing import Any
+
+import numpy as np
+
+from dcvolt_gym.sim.episode import episode_key
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.scenario import Scenario
+from dcvolt_gym.sim.site_load import SiteLoad
+from dcvolt_gym.study.search import tidy
+from dcvolt_gym.support.draws import Draws
+from dcvolt_gym.support.errors import InputError, notify
+
+SWING_EPISODES = 16
+LOADABILITY_TRIALS = 2.0 ** np.arange(-20, 10.1, 1 / 8)  # times the scenario's size
+
+
+def as_studied(scenario: Scenario) -> Plant:
+    """On AC physics, with episodes that differ, and with one size in MW for each site."""
+    scenario.grid  # noqa: B018 (refuses generated feeders)
+    if scenario.episode_key is not None:
+        notify(f"{scenario.name} fixes one episode with episode_key. A study leaves that out, and plays many.")
+    plant = Plant(scenario.model_copy(update={"physics": "ac", "episode_key": None}))
+    if not plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.agents, 1))).solved[0]:
+        raise InputError(
+            f"The feeder of {scenario.name} has no AC solution even with no site. "
+            "Check its loads, impedances and units with `dcvolt feeder info`."
+        )
+    sites = [
+        site.model_copy(update={"swing": None, "peak_mw": (_peak_mw(plant, number),) * 2})
+        for number, site in enumerate(scenario.sites)
+    ]
+    return changed(plant, sites=tuple(sites))
+
+
+def site_sizes(plant: Plant) -> list[float]:
+    return [site.peak_mw[1] for site in plant.scenario.sites if site.peak_mw]
+
+
+def size_of(plant: Plant) -> float:
+    """The sum of the sites' `peak_mw`."""
+    return float(f"{sum(site_sizes(plant)):.12g}")
+
+
+def at_size(plant: Plant, mw: float) -> Plant:
+    """The sites keep their proportions. All else stays as it is, the inverters' ratings too."""
+    sizes = [mw * (own / size_of(plant)) for own in site_sizes(plant)]
+    sites = zip(plant.scenario.sites, sizes, strict=True)
+    return changed(plant, sites=tuple(site.model_copy(update={"peak_mw": (own, own)}) for site, own in sites))
+
+
+def changed(plant: Plant, **fields: Any) -> Plant:
+    """For changes that leave the feeder and the places of its devices alone, whose model is then shared."""
+    new = Plant(plant.scenario.model_copy(update=fields))
+    new.feeder, new.model = plant.feeder, plant.model
+    return new
+
+
+def loadability_mw(plant: Plant) -> float:
+    """The largest steady load that the sites could draw with no reactive support: the nose of the PV curve."""
+    loads = np.zeros((plant.sources, len(LOADABILITY_TRIALS)))
+    loads[: len(plant.scenario.sites)] = np.outer(site_sizes(plant), LOADABILITY_TRIALS) / plant.feeder.base_mva
+    solved = plant.physics.flow(loads, np.zeros((plant.agents, len(LOADABILITY_TRIALS)))).solved
+    last = np.logical_and.accumulate(solved).sum() - 1
+    return tidy(size_of(plant) * LOADABILITY_TRIALS[max(last, 0)])
+
+
+def _peak_mw(plant: Plant, number: int) -> float:
+    """The high end of a range. A swing gives each episode its own size, of which this is the mean."""
+    site, base_mva = plant.scenario.sites[number], plant.feeder.base_mva
+    low, high = site.swing or site.peak_mw or (0.0, 0.0)
+    if site.swing:
+        load = SiteLoad(site.model_copy(update={"swing": (high, high)}), plant.drop_per_load(number), base_mva)
+        keys = (episode_key("validation", 0, episode) for episode in range(SWING_EPISODES))
+        high = tidy(base_mva * float(np.mean([load.draw(Draws(key), np.empty(plant.samples))[1] for key in keys])))
+    if site.swing or low != high:
+        given = "its swing" if low == (site.swing or (low, high))[1] else "the high end of its range"
+        notify(f"The site at bus {site.bus} is studied at {high:g} MW, from {given}.")
+    return high

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from helpers import changed
+
+from dcvolt_gym.control.policy import context_for
+from dcvolt_gym.sim.band import Band
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.study.limits import Point, figure_of
+from dcvolt_gym.study.margins import Setting, WithMargin, choose, margins_for
+from dcvolt_gym.study.search import binding, full_search, least, reach_of, rough_search
+from dcvolt_gym.study.sizing import as_studied, at_size, site_sizes
+from dcvolt_gym.support.errors import Notice
+
+
+def point(mw, split, out_of_band, flicker_mw=1e9):
+    figures = {"voltage": float(out_of_band), "flicker": (mw / flicker_mw) ** 1.3}
+    return Point(mw, split, figures, {"voltage": 0.01, "flicker": 1.0})
+
+
+@pytest.mark.parametrize("voltage_mw", [0.031, 0.95, 1.005, 7.3, 19.9])
+@pytest.mark.parametrize("flicker_mw", [0.4, 11.1])
+def test_each_limit_is_found_to_one_percent_from_below_in_few_plays(voltage_mw, flicker_mw):
+    points = full_search(lambda mw: point(mw, "test", mw > voltage_mw, flicker_mw), 20, [])
+    for limit, true_mw in (("voltage", voltage_mw), ("flicker", flicker_mw)):
+        assert 0.99 * true_mw <= reach_of(points, limit, "test").mw <= true_mw
+    assert binding(points, "test").limit == ("voltage" if voltage_mw < flicker_mw else "flicker")
+    assert len({each.mw for each in points}) == len(points) <= 32
+
+
+@pytest.mark.parametrize(("hole", "top"), [((3.5, 4.5), 20), ((3, 6), 1000)])
+def test_a_failure_below_sizes_that_pass_sets_the_answer(hole, top):
+    def play(mw):
+        return point(mw, "test", hole[0] < mw < hole[1] or mw > 9)
+
+    assert binding(full_search(play, top, [], [play(8.9)]), "test").mw == pytest.approx(hole[0], rel=0.01)
+
+
+@pytest.mark.parametrize(("validation_mw", "test_mw"), [(5, 7), (7, 5)])
+def test_a_size_must_pass_on_test_episodes_and_not_have_failed_on_validation(validation_mw, test_mw):
+    validated = rough_search(lambda mw: point(mw, "validation", mw > validation_mw), 20)
+    points = full_search(lambda mw: point(mw, "test", mw > test_mw), 20, validated)
+    first = binding(points, "test")
+    assert first.held.split == "test" and first.mw == pytest.approx(5, rel=0.04)
+    assert not any(each.exceeded for each in points if each.mw <= first.mw)
+
+
+def test_the_setting_that_holds_most_is_chosen_and_voltage_breaks_a_tie():
+    def chosen(sizes):
+        def play(setting, mw):
+            voltage_mw, flicker_mw = sizes[int(setting.margin)]
+            return point(mw, "validation", mw > voltage_mw, flicker_mw)
+
+        return choose(play, [Setting(margin) for margin in range(len(sizes))], 20)[0].margin
+
+    assert chosen([(5, 99), (8, 99), (6, 99), (8, 99)]) == 1
+    assert chosen([(5, 3), (8, 3), (12, 2)]) == 1
+    assert chosen([(9, 3), (6, 5)]) == 1
+    assert chosen([(-1, 99), (4, 99)]) == 1
+
+
+def test_the_least_amount():
+    assert 0.3 <= least(lambda amount: amount >= 0.3, (0.5, 1), 0.05) <= 0.316
+    assert least(lambda amount: amount > 1, (0.5, 1), 0.05) is None
+    assert least(lambda amount: True, (0.5, 1), 0.05) < 0.005
+
+
+def test_rates_get_two_standard_errors_on_test_episodes_and_peaks_are_the_worst():
+    values = np.array([[0.0, 1.0], [0.0, 3.0]])
+    assert [figure_of("taps", values, split) for split in ("validation", "test")] == pytest.approx([2, 4])
+    assert figure_of("flicker", np.array([[0.5], [np.nan], [0.7]]), "test") == 0.7
+
+
+def test_a_margin_shows_what_a_scenario_with_that_band_would():
+    class Spy:
+        def reset(self, context):
+            self.band = context.band
+
+        def act(self, observation):
+            return observation
+
+    wide, narrow = (Plant(changed("Overswing", band=band)) for band in ((0.95, 1.05), (0.96, 1.04)))
+    policy = WithMargin(spy := Spy(), 0.01)
+    policy.reset(context_for(wide, 2))
+    assert spy.band == (0.96, 1.04)
+    np.testing.assert_allclose(policy.act(Simulator(wide, 2).start_all(0)), Simulator(narrow, 2).start_all(0), 1e-6)
+    assert margins_for(Band(0.99, 1.01), []) == [0, 0.005]
+
+
+def test_sites_given_by_swing_or_range_get_one_size_and_grow_together():
+    scenario = changed("TwoDC", physics="linear")
+    with pytest.warns(Notice, match="from its swing"):
+        plant = as_studied(scenario)
+    simulator = Simulator(Plant(scenario), 1)
+    simulator.start_all(0)
+    peaks = np.percentile(simulator.loads[0, :2], 95, axis=1) * scenario.base_mva
+    assert site_sizes(plant) == pytest.approx(peaks, rel=0.03) and plant.scenario.physics == "ac"
+    assert site_sizes(at_size(plant, 3)) == pytest.approx(3 * peaks / peaks.sum(), rel=0.03)
+    with pytest.warns(Notice, match="7 MW, from the high end"):
+        as_studied(changed("SingleDC", site={"swing": None, "peak_mw": (5, 7)}))
