@@ -59,7 +59,7 @@ def test_gauges_agree_with_the_metrics_on_generated_feeders(task):
     stresses = panel.stresses()
     assert [stress.lowest.voltage for stress in stresses] == pytest.approx(metrics["voltage_lowest"])
     assert [stress.highest.voltage for stress in stresses] == pytest.approx(metrics["voltage_highest"])
-    assert panel.joined(TapCounters).sum(axis=1) == pytest.approx(metrics["tap_steps"])
+    assert panel.joined(TapCounters).sum(axis=1) == pytest.approx(metrics["tap_steps"] * 3600 / 90)
     assert all(stress.element for stress in stresses) and metrics["tap_steps"].any() == (task == "FieldTaps")
     shown = dcvolt("run", task, "--policy", "droop", "--duration", 120, "--episodes", 2).out
     assert "Pst at site 1" in shown and "Most loaded" in shown and ("Tap steps" in shown) == (task == "FieldTaps")

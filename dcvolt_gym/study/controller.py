@@ -3,22 +3,22 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
+
+import numpy as np
 
 from dcvolt_gym.bench.play.playing import Trial, blamed, fresh_player
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.study.gauges import Extremes, Flickermeters, Kind, Panel, Series, Stress, TapCounters, Timeline
-from dcvolt_gym.study.limits import Point, allowed_on, figure_of, scored_s
+from dcvolt_gym.study.limits import Point, allowed_on, figure_of
 from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
 from dcvolt_gym.study.search import binding, full_search
 from dcvolt_gym.study.sizing import at_size, changed, size_of
 from dcvolt_gym.support.arrays import Floats
-
-HOUR_S = 3600
-_GAUGES: dict[str, Kind] = {"flicker": Flickermeters, "taps": TapCounters}
 
 
 class Closeup(NamedTuple):
@@ -61,7 +61,7 @@ class Controller:
         trial = replace(self.trial, split="validation", episodes=-(-self.trial.episodes // 2))
 
         def judge(setting: Setting, mw: float) -> Point:
-            return replace(self, trial=trial, setting=setting).judge(at_size(self.plant, mw))
+            return replace(self, trial=trial, setting=setting).play(at_size(self.plant, mw), in_full=False)[0]
 
         return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.largest_mw)
 
@@ -75,22 +75,32 @@ class Controller:
     def judge(self, plant: Plant) -> Point:
         return self.play(plant)[0]
 
+    def passes(self, plant: Plant) -> bool:
+        return not self.play(plant, in_full=False)[0].exceeded
+
     def _closeup(self, plant: Plant) -> Closeup:
         point, metrics, panel = self.play(plant, Extremes, Timeline)
         return Closeup(point, panel.stresses(), float(metrics["loss_share"].mean()), panel.readings[Timeline][0])
 
-    def play(self, plant: Plant, *extra: Kind) -> tuple[Point, dict[str, Floats], Panel]:
+    def play(self, plant: Plant, *extra: Kind, in_full: bool = True) -> tuple[Point, dict[str, Floats], Panel]:
+        """Unless it is `in_full`, Pst counts as 0 where voltage or loading has already failed the size."""
         trial, allowed = self.trial, allowed_on(plant)
-        panel = Panel([*extra, *(kind for limit, kind in _GAUGES.items() if limit in allowed)])
+
+        def point(metrics: dict[str, Floats], **gauged: Floats) -> Point:
+            values = {"voltage": metrics["out_of_band_share"], "loading": metrics["loading_peak"], **gauged}
+            figures = {name: figure_of(name, values.get(name, np.zeros(1)), trial.split) for name in allowed}
+            return Point(size_of(plant), trial.split, figures, allowed, bool(metrics["collapsed"].any()))
+
+        def has_failed(simulator: Simulator) -> bool:
+            return simulator.envs == trial.episodes and bool(point(simulator.metrics()).exceeded)
+
+        meters = Flickermeters if in_full else partial(Flickermeters, needless=has_failed)
+        gauges: dict[str, Kind] = {"flicker": meters, "taps": TapCounters}
+        gauges = {limit: kind for limit, kind in gauges.items() if limit in allowed}
+        panel = Panel([*extra, *gauges.values()])
         with self._policy(plant) as policy:
             metrics = episode_metrics(plant, policy, trial.split, trial.seed, trial.episodes, panel)
-        values = {"voltage": metrics["out_of_band_share"], "loading": metrics["loading_peak"]}
-        if "flicker" in allowed:
-            values["flicker"] = panel.joined(Flickermeters)
-        if "taps" in allowed:
-            values["taps"] = panel.joined(TapCounters) * (HOUR_S / scored_s(plant))
-        figures = {limit: figure_of(limit, values[limit], trial.split) for limit in allowed}
-        return Point(size_of(plant), trial.split, figures, allowed, bool(metrics["collapsed"].any())), metrics, panel
+        return point(metrics, **{limit: panel.joined(kind) for limit, kind in gauges.items()}), metrics, panel
 
     @contextmanager
     def _policy(self, plant: Plant) -> Iterator[Policy]:

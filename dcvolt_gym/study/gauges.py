@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dcvolt_gym.control.rollout import nearest_agents
-from dcvolt_gym.grid.flicker import pst
+from dcvolt_gym.grid.flicker import WINDOW_S, pst
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats
 
-TIMELINE_S = 300.0
+HOUR_S, TIMELINE_S = 3600.0, 300.0
 
 
 class Gauge(Protocol):
@@ -61,10 +61,10 @@ class Panel:
 
 
 class Flickermeters:
-    """One on each phase of each site."""
+    """One on each phase of each site. They take longer to read than episodes to play, so not if that is `needless`."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator, plant = simulator, simulator.plant
+    def __init__(self, simulator: Simulator, needless: Callable[[Simulator], bool] | None = None) -> None:
+        self._simulator, self._needless, plant = simulator, needless, simulator.plant
         places = [
             (env, site, row)
             for env in range(simulator.envs)
@@ -84,9 +84,10 @@ class Flickermeters:
         plant, scenario = self._simulator.plant, self._simulator.plant.scenario
         sites = scenario.family.sites[1] if scenario.family else len(scenario.sites)
         found, whole = np.full((self._simulator.envs, sites), np.nan), ~self._simulator.collapsed[self._envs]
-        if whole.any():
+        if whole.any() and not (self._needless and self._needless(self._simulator)):
             scored = self._series[whole, plant.unscored_steps :].reshape(whole.sum(), -1)
-            levels = pst(scored, SAMPLE_S, scenario.limits.lamp)
+            window = min(round(WINDOW_S / SAMPLE_S), scored.shape[1])
+            levels = pst(scored[:, scored.shape[1] % window :], SAMPLE_S, scenario.limits.lamp)
             np.fmax.at(found, (self._envs[whole], self._sites[whole]), levels)
         return found
 
@@ -106,8 +107,8 @@ class TapCounters:
             self._before = taps
 
     def read(self) -> Floats:
-        """`(envs, regulators)`: the steps in scored time."""
-        return self._steps
+        """`(envs, regulators)`: the steps an hour."""
+        return self._steps * (HOUR_S / scored_s(self._simulator.plant))
 
 
 class Moment(NamedTuple):
@@ -229,6 +230,10 @@ class Series(NamedTuple):
     lowest: Floats  # of all nodes
     highest: Floats
     q_mvar: Floats  # of the sites' inverters
+
+
+def scored_s(plant: Plant) -> float:
+    return (plant.steps - plant.unscored_steps) * plant.scenario.timing.control_s
 
 
 def regulators_of(plant: Plant) -> int:

@@ -67,10 +67,6 @@ def allowed_on(plant: Plant) -> dict[str, float]:
     return {name: getattr(settings, limit.setting) for name, limit in LIMITS.items() if name not in absent}
 
 
-def scored_s(plant: Plant) -> float:
-    return (plant.steps - plant.unscored_steps) * plant.scenario.timing.control_s
-
-
 def figure_of(limit: str, values: Floats, split: str) -> float:
     """From a row for each episode, and a column for each site or regulator, of which the worst counts.
 

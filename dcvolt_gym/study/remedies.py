@@ -10,7 +10,8 @@ from dcvolt_gym.control.rollout import nearest_agents
 from dcvolt_gym.loads.storage import Storage
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.study.controller import HOUR_S, Controller
+from dcvolt_gym.study.controller import Controller
+from dcvolt_gym.study.gauges import HOUR_S
 from dcvolt_gym.study.search import least, tidy
 from dcvolt_gym.study.sizing import changed, site_sizes, size_of
 from dcvolt_gym.support.arrays import Floats
@@ -53,7 +54,7 @@ def least_storage(controller: Controller) -> Battery | None:
         return Storage.model_validate({"gain": gain, "window_s": window_s, "capacity_s": capacity_s, **charges})
 
     def passes(gain: float, capacity_s: float) -> bool:
-        return not controller.judge(_with_storage(plant, storage(gain, capacity_s))).exceeded
+        return controller.passes(_with_storage(plant, storage(gain, capacity_s)))
 
     for share in CAPACITY_SHARES:
         full_s = share * window_s
@@ -80,7 +81,7 @@ def least_rating(controller: Controller) -> Rating | None:
 
     def passes(added_mva: float) -> bool:
         larger = inverters.model_copy(update={"ratings_mva": ratings(added_mva)})
-        return not controller.judge(changed(plant, inverters=larger)).exceeded
+        return controller.passes(changed(plant, inverters=larger))
 
     added = least(passes, [tidy(share * size_of(plant)) for share in ADDED_SHARES], TOLERANCE)
     return None if added is None else Rating(round(float(before[shares > 0].sum()) + added, 9), added, ratings(added))
