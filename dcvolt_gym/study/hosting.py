@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from dcvolt_gym.bench.play.entrants import Entrant, default_policies, entrant
@@ -21,7 +21,7 @@ from dcvolt_gym.study.remedies import Battery, Rating, can_add_rating, least_rat
 from dcvolt_gym.study.search import Reach, binding, reach_of
 from dcvolt_gym.study.sizing import as_studied, loadability_mw
 from dcvolt_gym.support.errors import InputError
-from dcvolt_gym.support.workers import default_jobs, map_unordered
+from dcvolt_gym.support.workers import default_jobs, kept_workers, map_unordered
 
 COMPARED = ("none", "volt-var", "droop", "switching", "tuned-droop", "generalist")
 EPISODES = 32
@@ -112,23 +112,30 @@ def run_study(
     ]
     controllers = [Controller(trial, largest_mw, margins) for trial in trials]
 
-    choices = _do(workers, 0, [(_choose_setting, controller) for controller in controllers])
-    pairs = list(zip(controllers, choices, strict=True))
-    skipped = {controller.name: choice for controller, choice in pairs if isinstance(choice, str)}
+    with kept_workers() as kept:
+        findings, skipped = _investigate(controllers, partial(_do, workers, kept), remedies=remedies)
+    return Study(plant, largest_mw, margins, seed, episodes, findings, skipped)
+
+
+def _investigate(
+    controllers: list[Controller], do: Callable[[int, Sequence[Job]], list[Any]], *, remedies: bool
+) -> tuple[list[Finding], dict[str, str]]:
+    choices = list(zip(controllers, do(0, [(_choose_setting, each) for each in controllers]), strict=True))
+    skipped = {controller.name: choice for controller, choice in choices if isinstance(choice, str)}
     if len(skipped) == len(controllers):
         raise InputError(" ".join(skipped.values()))
-    controllers = [replace(each, setting=own[0], validated=own[1]) for each, own in pairs if each.name not in skipped]
+    controllers = [replace(each, setting=own[0], validated=own[1]) for each, own in choices if each.name not in skipped]
 
-    sizes = _do(workers, 1, [(Controller.find_sizes, controller) for controller in controllers])
+    sizes = do(1, [(Controller.find_sizes, controller) for controller in controllers])
     findings = {each: Finding(each.name, each.setting, own) for each, own in zip(controllers, sizes, strict=True)}
 
     failing = [controller for controller in controllers if remedies and not findings[controller].passes]
     jobs: list[Job] = [(least_rating, controller) for controller in failing if can_add_rating(controller)]
     jobs += [(least_storage, controller) for controller in failing]
-    for (find, controller), remedy in zip(jobs, _do(workers, 2, jobs), strict=True):
+    for (find, controller), remedy in zip(jobs, do(2, jobs), strict=True):
         found = {"storage": remedy} if find is least_storage else {"rating": remedy, "rating_tried": True}
         findings[controller] = replace(findings[controller], **found)
-    return Study(plant, largest_mw, margins, seed, episodes, list(findings.values()), skipped)
+    return list(findings.values()), skipped
 
 
 def _entrants(policies: Sequence[str], workers: Workers) -> list[Entrant]:
@@ -143,12 +150,13 @@ def _entrants(policies: Sequence[str], workers: Workers) -> list[Entrant]:
     return list(entrants.values())
 
 
-def _do(workers: Workers, stage: int, jobs: Sequence[Job]) -> list[Any]:
+def _do(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]) -> list[Any]:
     """The results, in the jobs' order. The last start first, since the costly controllers are listed last."""
     results: dict[int, Any] = {}
     workers.progress(stage, STAGES)
     numbered = list(enumerate(jobs))[::-1]
-    for (number, _), result in map_unordered(_run, numbered, jobs=workers.jobs, scheduler=workers.scheduler):
+    done = map_unordered(_run, numbered, jobs=workers.jobs, scheduler=workers.scheduler, kept=kept)
+    for (number, _), result in done:
         results[number] = result
         workers.progress(stage * len(jobs) + len(results), STAGES * len(jobs))
     workers.progress(stage + 1, STAGES)

@@ -7,8 +7,9 @@ import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any, TypeVar
 
@@ -46,11 +47,13 @@ def map_unordered(
     jobs: int | None = None,
     scheduler: str | None = None,
     if_lost: Callable[[Item], Result] | None = None,
+    kept: list[Any] | None = None,
 ) -> Generator[tuple[Item, Result], None, None]:
     """Yield `(item, function(item))` as each finishes. Items start in order, each with one BLAS thread.
 
     `jobs=1` stays in this process, and `None` uses the cores available. An exception in `function` is raised here and
     stops the rest. An item whose worker dies is tried again; if that keeps happening its result is `if_lost(item)`.
+    Calls that are given one `kept_workers()` share their processes.
     """
     check_choice(jobs, scheduler)
     items, jobs = list(items), jobs or default_jobs()
@@ -59,7 +62,8 @@ def map_unordered(
     if scheduler:
         yield from _on_cluster(function, items, scheduler, if_lost or _refuse_loss)
     elif jobs > 1:
-        yield from _in_processes(function, items, jobs, if_lost or _refuse_loss)
+        with kept_workers() as own:
+            yield from _in_processes(function, items, jobs, if_lost or _refuse_loss, own if kept is None else kept)
     else:
         for item in items:
             with threadpool_limits(1):
@@ -67,16 +71,26 @@ def map_unordered(
             yield item, result
 
 
+@contextmanager
+def kept_workers() -> Iterator[list[Any]]:
+    """Idle processes, which take seconds to start. They end with the context."""
+    idle: list[Any] = []
+    try:
+        yield idle
+    finally:
+        for pool in idle:
+            pool.shutdown()
+
+
 def _in_processes(
-    function: Callable[[Item], Result], items: list[Item], jobs: int, if_lost: Callable[[Item], Result]
+    function: Callable[[Item], Result], items: list[Item], jobs: int, if_lost: Callable[[Item], Result], idle: list[Any]
 ) -> Generator[tuple[Item, Result], None, None]:
     """A pool for each worker, so that a death is traced to one item and costs the others nothing."""
     from joblib.externals.loky import ProcessPoolExecutor
 
     waiting = deque((item, False) for item in items)
     running: dict[Future[Any], tuple[Any, Item, bool]] = {}
-    pools: list[Any] = []
-    idle: list[Any] = []
+    pools = list(idle)
     try:
         while waiting or running:
             while waiting and len(running) < jobs:
@@ -95,7 +109,8 @@ def _in_processes(
                     waiting.appendleft((item, True))
     finally:
         for pool in pools:
-            pool.shutdown(kill_workers=pool not in idle)
+            if pool not in idle:
+                pool.shutdown(kill_workers=True)
 
 
 def _on_cluster(
