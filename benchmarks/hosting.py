@@ -52,13 +52,13 @@ def example() -> None:
     print_table(f"Time out of band in {FRESH_EPISODES} fresh episodes", ["Controller", "At its size", "15% more"], rows)
 
 
-def field(feeders: int) -> None:
+def field(feeders: int, policies: list[str]) -> None:
     """Sizes are searched for the voltage limit alone. Another limit binds first if it is broken at that size."""
     task, found = load_scenario("FieldSite"), dict[str, list[tuple[float, ...]]]()
     for number in range(feeders):
         scenario = draw_scenario(task, episode_key("test", 0, number))
         scenario = scenario.model_copy(update={"limits": Limits(ignore=("loading", "flicker"))})
-        study = run_study(scenario, episodes=FIELD_EPISODES, remedies=False)
+        study = run_study(scenario, policies and ["volt-var", *policies], episodes=FIELD_EPISODES, remedies=False)
         sizes = {finding.name: finding.mw for finding in study.findings}
         tell(f"feeder {number}: {sizes}")
         for finding in study.findings:
@@ -82,8 +82,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=("example", "field"))
     parser.add_argument("--feeders", type=int, default=16)
+    parser.add_argument("--policy", action="append", default=[], help="to set against volt-var; by default all")
     arguments = parser.parse_args()
     if arguments.part == "example":
         example()
     else:
-        field(arguments.feeders)
+        field(arguments.feeders, arguments.policy)

@@ -38,12 +38,13 @@ def answer(study: Study) -> str:
     best, buses = study.best, list(dict.fromkeys(str(site.bus) for site in study.plant.scenario.sites))
     where = f"at bus {buses[0]}" if len(buses) == 1 else f"at buses {listed(buses)} together"
     if not best.mw:
-        limits = " or ".join(dict.fromkeys(finding.first.limit for finding in study.findings))
+        limits = dict.fromkeys(finding.first.limit for finding in study.findings)
         start = "the smallest site tried" if any(finding.first.held for finding in study.findings) else "no site at all"
-        return f"No size can be given: even with {start}, the feeder breaks the {limits} limit under every controller."
+        broken = f"the {' or '.join(limits)} limit" + f" ({best.sizes.limited_at})" * (len(limits) == 1)
+        return f"No size can be given: even with {start}, the feeder breaks {broken} under every controller."
     size = f"{megawatts(best.mw)} MW {where} with {label(best.name)}"
     if best.limited_by:
-        sentence = f"The feeder can host {size}, where {best.limited_by} sets the limit"
+        sentence = f"The feeder can host {size}, where {best.limited_by} sets the limit ({best.sizes.limited_at})"
     else:
         sentence = f"The feeder can host at least {size}: no limit was reached in the range searched"
     bare = next((finding for finding in study.findings if finding.name == "none" and finding is not best), None)
@@ -89,10 +90,18 @@ def size_table(study: Study) -> Table:
             megawatts(finding.mw),
             *(_reach(finding.reaches[limit]) for limit in study.allowed),
             NOTHING if finding.name == "none" else f"{finding.setting.margin:g}",
+            finding.sizes.limited_at or NOTHING,
         ]
         for finding in study.findings
     ]
-    header = ["Controller", "Limited by", "MW", *(limit.capitalize() for limit in study.allowed), "Margin p.u."]
+    header = [
+        "Controller",
+        "Limited by",
+        "MW",
+        *(limit.capitalize() for limit in study.allowed),
+        "Margin p.u.",
+        "Where",
+    ]
     return Table("The largest size within all limits, and within each, in MW", header, rows, 2)
 
 

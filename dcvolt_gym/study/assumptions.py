@@ -59,7 +59,7 @@ def _system(study: Study) -> list[Entry]:
     others = [
         f"{sum(pv.peak_mw for pv in scenario.solar):.3g} MW of PV {'with' if scenario.clouds else 'without'} clouds"
         * bool(scenario.solar),
-        f"{regulators_of(plant)} regulator(s)" * bool(regulators_of(plant)),
+        f"{len(regulators_of(plant))} regulator(s)" * bool(regulators_of(plant)),
         f"{feeder.demand * feeder.base_mva:.3g} MW of other load, "
         + (f"which drifts by {scenario.drift.sd:.0%} (one sd)" if scenario.drift else "which is constant"),
     ]

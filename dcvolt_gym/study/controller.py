@@ -13,7 +13,20 @@ from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.study.gauges import Extremes, Flickermeters, Kind, Panel, Series, Stress, TapCounters, Timeline
+from dcvolt_gym.study.gauges import (
+    Extremes,
+    Flickermeters,
+    Kind,
+    Panel,
+    Series,
+    Stress,
+    TapCounters,
+    Timeline,
+    highest_of,
+    lowest_of,
+    most_loaded_of,
+    regulators_of,
+)
 from dcvolt_gym.study.limits import Point, allowed_on, figure_of
 from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
 from dcvolt_gym.study.search import binding, full_search
@@ -34,6 +47,7 @@ class Sizes(NamedTuple):
     points: list[Point]  # all that the chosen setting tried, on both splits
     own: Closeup  # at the scenario's size
     shown: Closeup  # the same, or where that collapses the largest size held
+    limited_at: str | None  # where the limit that binds is broken
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +72,8 @@ class Controller:
         return changed(plant, inverters=idle) if self.name == "none" else plant
 
     def choose_setting(self) -> tuple[Setting, list[Point]]:
-        trial = replace(self.trial, split="validation", episodes=-(-self.trial.episodes // 2))
-
         def judge(setting: Setting, mw: float) -> Point:
-            return replace(self, trial=trial, setting=setting).play(at_size(self.plant, mw), in_full=False)[0]
+            return replace(self._on_validation(), setting=setting).play(at_size(self.plant, mw), in_full=False)[0]
 
         return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.largest_mw)
 
@@ -69,8 +81,9 @@ class Controller:
         own = self._closeup(self.plant)
         known = [own.point] if own.point.mw <= self.largest_mw else []
         points = full_search(lambda mw: self.judge(at_size(self.plant, mw)), self.largest_mw, self.validated, known)
-        held = binding(points, "test").mw
-        return Sizes(points, own, self._closeup(at_size(self.plant, held)) if own.point.collapsed else own)
+        first = binding(points, "test")
+        shown = self._closeup(at_size(self.plant, first.mw)) if own.point.collapsed else own
+        return Sizes(points, own, shown, first.failed and self._place(first.limit, first.failed))
 
     def judge(self, plant: Plant) -> Point:
         return self.play(plant)[0]
@@ -101,6 +114,25 @@ class Controller:
         with self._policy(plant) as policy:
             metrics = episode_metrics(plant, policy, trial.split, trial.seed, trial.episodes, panel)
         return point(metrics, **{limit: panel.joined(kind) for limit, kind in gauges.items()}), metrics, panel
+
+    def _place(self, limit: str, failed: Point) -> str:
+        """Plays the smallest size that failed again, with more gauges."""
+        if failed.collapsed:
+            return "it collapses"
+        plant, player = at_size(self.plant, failed.mw), self._on_validation() if failed.split == "validation" else self
+        panel = player.play(plant, Extremes, in_full=limit == "flicker")[2]
+        if limit == "loading":
+            return str(most_loaded_of(panel.stresses()).element)
+        if limit == "flicker":
+            return f"at {plant.scenario.sites[panel.joined(Flickermeters).max(axis=0).argmax()].bus}"
+        if limit == "taps":
+            return regulators_of(plant)[int(panel.joined(TapCounters).mean(axis=0).argmax())]
+        lowest, highest = lowest_of(panel.stresses()), highest_of(panel.stresses())
+        sides = [f"low at {lowest.node}"] * (lowest.voltage < plant.band.low)
+        return ", ".join(sides + [f"high at {highest.node}"] * (highest.voltage > plant.band.high))
+
+    def _on_validation(self) -> "Controller":
+        return replace(self, trial=replace(self.trial, split="validation", episodes=-(-self.trial.episodes // 2)))
 
     @contextmanager
     def _policy(self, plant: Plant) -> Iterator[Policy]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcvolt_gym.control.rollout import nearest_agents
 from dcvolt_gym.grid.flicker import WINDOW_S, pst
+from dcvolt_gym.grid.network import Network
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
@@ -194,7 +195,7 @@ class Extremes:
         if env not in self._most_loaded:
             return None
         plant, (loads, q, taps) = self._plants[env], self._most_loaded[env]
-        taps = taps[: regulators_of(plant)]
+        taps = taps[: len(regulators_of(plant))]
         loading = plant.physics.flow(loads[: plant.sources, None], q[:, None], taps, loading=True).loading
         assert loading is not None
         rated = plant.feeder.rated
@@ -236,5 +237,7 @@ def scored_s(plant: Plant) -> float:
     return (plant.steps - plant.unscored_steps) * plant.scenario.timing.control_s
 
 
-def regulators_of(plant: Plant) -> int:
-    return len(getattr(plant.feeder, "regulators", ()))
+def regulators_of(plant: Plant) -> list[str]:
+    """The names of the transformers that they move."""
+    feeder = plant.feeder
+    return [feeder.elements[each.element].name for each in feeder.regulators] if isinstance(feeder, Network) else []

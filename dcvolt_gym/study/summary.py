@@ -28,6 +28,7 @@ def _entry(finding: Finding) -> dict[str, Any]:
     return {
         "mw": finding.mw,
         "limited_by": finding.limited_by,
+        "limited_at": finding.sizes.limited_at,
         "limits_mw": {limit: reaches[limit].mw if limit in reaches else None for limit in LIMITS},
         "unreached": [limit for limit, reach in reaches.items() if not reach.reached],
         "passes_with_no_site": finding.first.held is not None,

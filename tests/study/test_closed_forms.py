@@ -35,7 +35,7 @@ def test_three_limits_on_two_buses(tmp_path):
     assert found["limits_mw"].pop("taps") is None and found["limits_mw"] == pytest.approx(expected, rel=0.02)
     assert all(found["limits_mw"][limit] <= expected[limit] for limit in ("voltage", "loading"))
     assert (found["mw"], found["limited_by"]) == (min(found["limits_mw"].values()), min(expected, key=expected.get))
-    assert found["passes"] and found["storage"] is None
+    assert (found["limited_at"], found["passes"], found["storage"]) == ("at 2", True, None)
 
 
 def test_flags_replace_the_scenarios_limits(tmp_path):
@@ -45,6 +45,7 @@ def test_flags_replace_the_scenarios_limits(tmp_path):
     assert (found["limited_by"], found["mw"]) == ("loading", pytest.approx(solve(loading, 0.5), rel=0.011))
     assert found["limits_mw"]["voltage"] == pytest.approx(solve(voltage, 0.9), rel=0.011)
     assert found["limits_mw"]["flicker"] is None and result["limits"]["flicker"] is None
+    assert found["limited_at"] == "line 1-2"
 
 
 def test_the_least_storage_and_rating_and_that_they_work_in_a_scenario(tmp_path):
@@ -75,6 +76,7 @@ def test_when_even_no_site_passes_and_some_larger_one_would(tmp_path):
     found = outcome.json["policies"]["none"]
     assert (found["mw"], found["limited_by"], found["passes_with_no_site"]) == (0, "voltage", False)
     assert found["passes"] and voltage(LOW_RATIO * 5, source=1.06) < 1.05
+    assert found["limited_at"] == "high at 2"
     assert "even with no site" in outcome.json["answer"] and "passed although" in outcome.err
 
 
@@ -107,7 +109,8 @@ def test_taps_bind_where_the_simulator_counts_too_many():
         )
 
     (found,) = run_study(scenario(1), ["none"], episodes=1).findings
-    assert found.limited_by == "taps" and 0 < found.mw < found.reaches["voltage"].mw
+    assert (found.limited_by, found.sizes.limited_at) == ("taps", "trafo")
+    assert 0 < found.mw < found.reaches["voltage"].mw
 
     def steps(point):
         return episode_metrics(Plant(scenario(point.mw)), NoControl(), point.split, 0, 1)["tap_steps"][0]
