@@ -45,6 +45,11 @@ class Circuit:
         taps: Floats = self._started(None, levels)[1]["tap"]
         return taps
 
+    def relay_errors(self, levels: Floats, taps: Floats) -> Floats:
+        """How far each relay's voltage is above its target, in one case with the taps held."""
+        errors: Floats = self._started(taps, levels)[1]["error"]
+        return errors
+
     @property
     def nominal_taps(self) -> Floats:
         taps: Floats = self._start[1]["tap"]
@@ -68,7 +73,8 @@ class Circuit:
     def _started(self, taps: Floats | None, levels: Floats | None = None) -> tuple[Floats, Records]:
         """A factored sheet with these taps, or with those that settle under `levels`."""
         sheet, relays = self.sheet.copy(), self.relays.copy()
-        relays["tap"] = relays["tap"] if taps is None else taps
+        if taps is not None:
+            relays["tap"], relays["half_band"] = taps, np.inf
         case = np.empty(0) if levels is None else np.array(levels, np.float64)
         _start(self.pattern.indices, sheet.reshape(-1, 1), self.terminals, self.terms, relays, self.links, case)
         return sheet, relays
@@ -124,7 +130,7 @@ class Circuit:
                 *(setting.compensation.real, setting.compensation.imag, setting.delay_s, setting.tap_delay_s),
                 setting.most_at_once,
                 *(changer.step, changer.lowest, changer.highest, 1 + changer.step * changer.position),
-                *(changer.position, 1.0, 0.0, False, IDLE, 0, 0.0),
+                *(changer.position, 1.0, 0.0, False, IDLE, 0, 0.0, 0.0),
             )
         return terms, terminals[order], relays
 

@@ -36,6 +36,7 @@ RELAY = record(
     due_s="f8",  # when the timer ends, or IDLE
     checks="i8",
     checks_s=("f8", MOST_CHECKS),  # other times at which it taps if it is then out of band
+    error="f8",  # how far its latest reading was above the target
 )
 
 
@@ -133,6 +134,7 @@ def _read(relay: Record, terminals: Records, terms: Records, relays: Records, vo
     rise = times((relay["resistance"], relay["reactance"]), current)
     real, imag = own[0] - other[0] + rise[0], own[1] - other[1] + rise[1]
     error = relay["target"] - math.sqrt(real * real + imag * imag)
+    relay["error"] = -error
     if abs(error) > relay["half_band"]:
         relay["wanted"] = round(error / relay["per_tap"])
         return True

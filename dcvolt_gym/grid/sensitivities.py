@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dcvolt_gym.grid.buses import Bus
-from dcvolt_gym.grid.circuit import Circuit
+from dcvolt_gym.grid.circuit import NUDGE, Circuit
 from dcvolt_gym.grid.feeder import Feeder, Grid
 from dcvolt_gym.grid.linear import linear_voltages, path_impedance, voltage_rise
 from dcvolt_gym.grid.network import Network
@@ -16,6 +16,7 @@ from dcvolt_gym.grid.power_flow import Device
 from dcvolt_gym.support.arrays import Floats, Ints
 
 DENSE_INVERTERS = 256
+TAP_NUDGE = 0.01
 _CHUNK = 64  # devices whose effect on every node is held at once
 
 
@@ -206,6 +207,18 @@ class NetworkSensitivities(Sensitivities):
         x = np.zeros(len(grid))
         x[rows] = everywhere.x_self.repeat(counts)
         return x
+
+    @cached_property
+    def tap_slopes(self) -> tuple[Floats, Floats]:
+        """The nodes' voltages by each tap, and the relays' voltages by each inverter's `q` and then by each tap."""
+        circuit, taps = self.circuit, self.circuit.nominal_taps
+        rest, nudged = np.zeros(circuit.devices + 1), taps + TAP_NUDGE * np.eye(len(taps))
+        per_tap = [circuit.flow(rest[:, None], each).voltages[:, 0] - self.nominal for each in nudged]
+        injecting = self.levels(np.zeros((self.sources, self.agents)), NUDGE * np.eye(self.agents)).T
+        errors = circuit.relay_errors(rest, taps)
+        relayed = [(circuit.relay_errors(each, taps) - errors) / NUDGE for each in injecting]
+        relayed += [(circuit.relay_errors(rest, each) - errors) / TAP_NUDGE for each in nudged]
+        return np.transpose(per_tap) / TAP_NUDGE, np.transpose(relayed)
 
     def _own_response(self, first_device: int) -> Floats:
         own = np.empty(self.agents)

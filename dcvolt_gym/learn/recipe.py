@@ -16,7 +16,7 @@ Count = Annotated[int, Field(ge=1)]
 
 
 class Recipe(Settings):
-    algorithm: Literal["ppo", "sac", "ppo-lstm", "bptt"]
+    algorithm: Literal["ppo", "sac", "ppo-lstm", "bptt", "adjoint"]
     tasks: Annotated[tuple[str, ...], Field(min_length=1)]
     steps: Count  # control steps, summed over all feeders
     envs: Count  # feeders for each task

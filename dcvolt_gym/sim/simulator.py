@@ -47,6 +47,7 @@ class Simulator:
 
         nodes, tiles = len(skeleton.feeder), tiles_for(envs)
         self._rules, self._solver = rules_of(plant), skeleton.physics.solver(envs, varied)
+        self._relays = skeleton.physics.relays(self._solver, envs)
         self._inverters = np.tile(inverter_table(skeleton), (envs if varied else 1, 1))
         self._unused = aligned_zeros(tiles * varied, nodes)
         self._slots = np.zeros(envs, layout.SLOT)
@@ -111,7 +112,12 @@ class Simulator:
     @property
     def taps(self) -> Floats:
         """`(envs, regulators)`. On the linear model, which holds them still, there are none."""
-        return self.plant.skeleton.physics.taps(self._solver, self.envs)
+        return self._relays["tap"]
+
+    @property
+    def relay_errors(self) -> Floats:
+        """How far each regulator's latest reading was above its target."""
+        return self._relays["error"]
 
     @property
     def tap_steps(self) -> Floats:

@@ -12,6 +12,7 @@ from dcvolt_gym.support.paths import PACKAGE, cache_dir
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_LAYERS = ("support", "grid", "loads", "sim", "control", "learn")  # those with kernels, from the bottom
 _INNER = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -60,7 +61,7 @@ def _compile(function: Function, **options: bool) -> Function:
     # No fastmath: vector and scalar code must round alike, or an episode would depend on the batch size.
     compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
     users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = _cache_folder()
+    numba.config.CACHE_DIR = _cache_folder(function.__module__)
     try:
         return cast(Function, compile_with(cache=True)(function))
     except RuntimeError:  # nowhere to write: compile in every process instead
@@ -69,12 +70,19 @@ def _compile(function: Function, **options: bool) -> Function:
         numba.config.CACHE_DIR = users_choice
 
 
+def _cache_folder(module: str) -> str:
+    """Numba watches only a kernel's own file, not those of the kernels it calls, so the folder's name covers those."""
+    layer = next((name for name in _LAYERS if module.startswith(f"{PACKAGE.name}.{name}.")), _LAYERS[-1])
+    return f"{numba.config.CACHE_DIR or cache_dir() / 'kernels'}/{_digest(layer)}"
+
+
 @functools.cache
-def _cache_folder() -> str:
-    """Numba watches only a kernel's own file, not those of the kernels it calls, so the folder's name covers all."""
-    digest = hashlib.sha256()
-    for path in sorted(PACKAGE.rglob("*.py")):
+def _digest(layer: str) -> str:
+    """Of the kernels and the record layouts in this layer and those below, which are all that it can use."""
+    below = _LAYERS[: _LAYERS.index(layer)]
+    digest = hashlib.sha256(_digest(below[-1]).encode() if below else b"")
+    for path in sorted((PACKAGE / layer).rglob("*.py")):
         source = path.read_bytes()
-        if b"dcvolt_gym.support.jit" in source:
+        if b"dcvolt_gym.support.jit" in source or b" = record(" in source:
             digest.update(source)
-    return f"{numba.config.CACHE_DIR or cache_dir() / 'kernels'}/{digest.hexdigest()[:16]}"
+    return digest.hexdigest()[:16]

@@ -76,14 +76,23 @@ def draw_design(family: Family, draws: Draws, band: tuple[float, float]) -> Desi
     """A draw is kept if its swing is in range, and its sites' inverters could hold the `band` at peak load."""
     for _ in range(MOST_TRIES):
         trunk, reach = _draw_trunk(family, draws)
-        sites = _draw_sites(family, draws, len(reach) - 1)
+        spans = len(reach) - 1
+        laterals = _draw_laterals(family, draws, trunk.kv, spans) if family.sites_anywhere else None
+        places = list(reach)[spans - spans // 2 + 1 :]
+        if laterals is not None:
+            for span in laterals:
+                reach[span.end] = reach[span.start] + trunk.per_unit(span)
+            places = list(reach)[1:]
+        sites = _draw_sites(family, draws, places)
         load, pv = draws.uniform(*family.load_share), draws.uniform(*family.pv_share)
         swing = _estimate_swing(family, trunk, reach, sites, load, band)
         ratings = sum(site.rating for site in sites) + PV_OVERSIZE * pv
-        if not family.swing[0] <= swing <= family.swing[1] or ratings > load + sum(site.peak for site in sites):
+        is_oversized = family.buildable and ratings > load + sum(site.peak for site in sites)
+        if is_oversized or not family.swing[0] <= swing <= family.swing[1]:
             continue
-        laterals = _draw_laterals(family, draws, trunk.kv, len(reach) - 1)
-        phases = dict.fromkeys(range(2 * SUBSTATION, SUBSTATION * len(reach) + 1, SUBSTATION), 0)
+        if laterals is None:  # left till now, since most draws are not kept
+            laterals = _draw_laterals(family, draws, trunk.kv, spans)
+        phases = dict.fromkeys(range(2 * SUBSTATION, SUBSTATION * (spans + 2), SUBSTATION), 0)
         phases |= {span.end: span.phase for span in laterals}
         if max(family.buses[0], family.inverters[1] + 2) <= len(phases) + 2 <= family.buses[1]:
             loads = _draw_loads(family, draws, phases, load)
@@ -116,7 +125,7 @@ def largest_design(family: Family) -> Design:
     return Design(family.three_phase, trunk, laterals, loads, [Site(first, 0.1, 1.0, 0.5, 1.0)], pv, ratings, 0.0)
 
 
-def _draw_trunk(family: Family, draws: Draws) -> tuple[Trunk, list[complex]]:
+def _draw_trunk(family: Family, draws: Draws) -> tuple[Trunk, dict[int, complex]]:
     """Also returns the impedance from the source to each trunk bus."""
     kv, conductor = draws.choice(family.kv), draws.choice(family.trunk_conductors)
     count, km = draws.between(*family.trunk_spans), draws.uniform(*family.trunk_km) * kv / REFERENCE_KV
@@ -150,17 +159,18 @@ def _draw_trunk(family: Family, draws: Draws) -> tuple[Trunk, list[complex]]:
             strict=False,
         )
     ]
+    by_bus = dict(zip([SUBSTATION, *(span.end for span in spans)], reach, strict=True))
     spans = [span for span in spans if span.km]
-    return Trunk(kv, base_mva, source, transformer, family.transformer_share, spans, banks), reach
+    return Trunk(kv, base_mva, source, transformer, family.transformer_share, spans, banks), by_bus
 
 
-def _draw_sites(family: Family, draws: Draws, spans: int) -> list[Site]:
-    places = draws.sample(range(spans - spans // 2 + 1, spans + 1), draws.between(*family.sites))
+def _draw_sites(family: Family, draws: Draws, buses: list[int]) -> list[Site]:
+    places = draws.sample(buses, draws.between(*family.sites))
     weights = [draws.uniform(0.6, 1.4) for _ in places]
     scale = draws.uniform(*family.site_share) / sum(weights)
     return [
         Site(
-            SUBSTATION * (place + 1),
+            place,
             scale * weight,
             draws.uniform(*family.site_power_factor),
             draws.uniform(*family.low_ratio),
@@ -171,17 +181,19 @@ def _draw_sites(family: Family, draws: Draws, spans: int) -> list[Site]:
 
 
 def _estimate_swing(
-    family: Family, trunk: Trunk, reach: list[complex], sites: list[Site], load: float, band: tuple[float, float]
+    family: Family, trunk: Trunk, reach: dict[int, complex], sites: list[Site], load: float, band: tuple[float, float]
 ) -> float:
     """The AC swing of all sites together, as one site behind one impedance. inf if none would build it."""
     peak = sum(site.peak for site in sites)
-    z = sum(site.peak * reach[site.bus // SUBSTATION - 1] for site in sites) / peak
-    if peak * abs(z) > family.most_stress:
-        return math.inf
+    z = sum(site.peak * reach[site.bus] for site in sites) / peak
     powers = [site.peak * complex(1, math.tan(math.acos(site.power_factor))) for site in sites]
     other = load * (0.6 + 0.18j)  # spread along the feeder, so that only a part of it counts
     high = sum(powers) + other
     low = sum(power * site.low_ratio for power, site in zip(powers, sites, strict=True)) + other
+    if not family.buildable:
+        return (z * (high - low).conjugate()).real
+    if peak * abs(z) > family.most_stress:
+        return math.inf
     middle = (high + low) / 2
     source, centre = trunk.source_voltage, sum(band) / 2
     wanted = middle.imag + (centre - source + z.real * middle.real + (z.imag * middle.real) ** 2 / 2) / z.imag

@@ -49,11 +49,13 @@ class Family(Settings):
     compensated_share: Range[Share] = (0.0, 0.0)
 
     sites: Counts = (1, 1)
+    sites_anywhere: bool = False  # on the laterals and the near half too
     site_share: PositiveSpan = (0.4, 0.65)
     site_power_factor: Factors = (0.95, 0.99)
     low_ratio: Range[Annotated[float, Field(ge=0, lt=1)]] = (0.25, 0.5)
     swing: Span = (0.055, 0.095)
     most_stress: Positive = 0.22
+    buildable: bool = True  # False: a stress test of the linear model, kept on its linear swing alone
 
     inverters: Counts = (8, 8)
     rated: bool = True
@@ -76,6 +78,8 @@ class Family(Settings):
             "each site needs a bus in the trunk's far half. Raise trunk_spans, or lower sites.": (
                 self.sites[1] > fewest_trunk // 2
             ),
+            "sites need three phases, so sites_anywhere needs three_phase = false.": self.sites_anywhere
+            and self.three_phase,
             "regulators need three_phase = true.": self.regulators[1] > 0 and not self.three_phase,
             "each regulator needs two spans in the trunk's near half. Raise trunk_spans.": (
                 4 * self.regulators[1] > fewest_trunk

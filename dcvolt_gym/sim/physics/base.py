@@ -8,8 +8,9 @@ import numpy as np
 
 from dcvolt_gym.grid.circuit import NUDGE
 from dcvolt_gym.grid.power_flow import PowerFlow
+from dcvolt_gym.grid.regulators import RELAY
 from dcvolt_gym.grid.sensitivities import Sensitivities
-from dcvolt_gym.support.arrays import Floats, Ints
+from dcvolt_gym.support.arrays import Floats, Ints, Records
 from dcvolt_gym.support.jit import inlined_kernel, kernel_method
 from dcvolt_gym.support.lanes import LANES
 
@@ -69,9 +70,9 @@ class Physics(ABC):
     def install(self, solver: Any, env: int, rows: Ints) -> None:
         """Make this feeder that of one env of a varied solver, in which `rows` are its nodes."""
 
-    def taps(self, solver: Any, envs: int) -> Floats:
-        """`(envs, regulators)`."""
-        return np.zeros((envs, 0))
+    def relays(self, solver: Any, envs: int) -> Records:
+        """The state of each env's regulators, `(envs, regulators)`."""
+        return np.zeros((envs, 0), RELAY)
 
     def taps_held(self, solver: Any, env: int, taps: Floats) -> AbstractContextManager[None]:
         """An episode of `env` that opens in this context keeps its taps at `taps`."""

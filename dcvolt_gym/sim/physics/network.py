@@ -56,9 +56,8 @@ class NetworkPhysics(Physics):
         solver.sheets[env // LANES, :, env % LANES] = self.model.circuit.sheet
         self._fill(solver, env)
 
-    def taps(self, solver: "NetworkSolver", envs: int) -> Floats:
-        taps: Floats = solver.relays["tap"]
-        return taps
+    def relays(self, solver: "NetworkSolver", envs: int) -> Records:
+        return solver.relays
 
     @contextmanager
     def taps_held(self, solver: "NetworkSolver", env: int, taps: Floats) -> Iterator[None]:
