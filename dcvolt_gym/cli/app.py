@@ -8,6 +8,7 @@ import typer
 from dcvolt_gym.cli import (
     bench,
     feeder,
+    feeder_export,
     init,
     leaderboard,
     reproduce,
@@ -58,4 +59,5 @@ for command in (
 ):
     app.command()(command)
 app.add_typer(trace.app, name="trace")
+feeder.app.command()(feeder_export.export)
 app.add_typer(feeder.app, name="feeder")

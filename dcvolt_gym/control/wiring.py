@@ -13,7 +13,6 @@ from dcvolt_gym.sim.layout import FEATURES
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.settings import NonNegative, Positive, Settings
 
-
 _FEATURES: dict[str, type[LocalFeatures | WideFeatures]] = {"features-v1": LocalFeatures, "features-v2": WideFeatures}
 
 

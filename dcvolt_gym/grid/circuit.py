@@ -38,21 +38,32 @@ class Circuit:
 
     def flow(self, levels: Floats, taps: Floats | None = None, *, loading: bool = False) -> PowerFlow:
         """Solve with the taps held, by default where they settle at nominal load."""
-        return self._solve(levels, self._start if taps is None else self._started(taps), loading)
+        return self._solve(levels, self._start if taps is None else self._started(self.held_at(taps)), loading)
 
     def settled_taps(self, levels: Floats) -> Floats:
-        """Where the taps come to rest under one case's levels, starting from the file's."""
-        taps: Floats = self._started(None, levels)[1]["tap"]
+        """Where the taps come to rest under one case's levels, starting from where they are at nominal load."""
+        taps: Floats = self._started(self.nominal_relays, levels)[1]["tap"]
         return taps
 
     def relay_errors(self, levels: Floats, taps: Floats) -> Floats:
         """How far each relay's voltage is above its target, in one case with the taps held."""
-        errors: Floats = self._started(taps, levels)[1]["error"]
+        errors: Floats = self._started(self.held_at(taps), levels)[1]["error"]
         return errors
+
+    def held_at(self, taps: Floats) -> Records:
+        """The relays with these taps, and with bands so wide that they never move."""
+        relays = self.relays.copy()
+        relays["tap"], relays["half_band"] = taps, np.inf
+        return relays
+
+    @property
+    def nominal_relays(self) -> Records:
+        """At rest at nominal load, which is how every episode finds them."""
+        return self._start[1]
 
     @property
     def nominal_taps(self) -> Floats:
-        taps: Floats = self._start[1]["tap"]
+        taps: Floats = self.nominal_relays["tap"]
         return taps
 
     def response(self, changes: Floats) -> Floats:
@@ -68,13 +79,11 @@ class Circuit:
 
     @cached_property
     def _start(self) -> tuple[Floats, Records]:
-        return self._started(None, np.zeros(self.devices + 1))
+        return self._started(self.relays, np.zeros(self.devices + 1))
 
-    def _started(self, taps: Floats | None, levels: Floats | None = None) -> tuple[Floats, Records]:
-        """A factored sheet with these taps, or with those that settle under `levels`."""
-        sheet, relays = self.sheet.copy(), self.relays.copy()
-        if taps is not None:
-            relays["tap"], relays["half_band"] = taps, np.inf
+    def _started(self, relays: Records, levels: Floats | None = None) -> tuple[Floats, Records]:
+        """A factored sheet and a copy of these relays, settled under `levels` if there are any."""
+        sheet, relays = self.sheet.copy(), relays.copy()
         case = np.empty(0) if levels is None else np.array(levels, np.float64)
         _start(self.pattern.indices, sheet.reshape(-1, 1), self.terminals, self.terms, relays, self.links, case)
         return sheet, relays

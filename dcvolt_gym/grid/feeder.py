@@ -82,6 +82,13 @@ class Feeder:
             raise substation_is_fixed(bus)
         return position
 
+    def scaled(self, factor: float) -> "Feeder":
+        """With its loads times `factor`."""
+        if factor == 1:
+            return self
+        network = self.network and self.network.scaled(factor)
+        return replace(self, p_load=self.p_load * factor, q_load=self.q_load * factor, network=network)
+
     def on_base(self, base_mva: float) -> "Feeder":
         """The same feeder in per unit on another power base."""
         ratio = base_mva / self.base_mva

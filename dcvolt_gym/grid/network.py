@@ -186,6 +186,12 @@ class Network:
             raise substation_is_fixed(bus)
         return rows
 
+    def scaled(self, factor: float) -> "Network":
+        """With the loads that drift times `factor`."""
+        if factor == 1:
+            return self
+        return replace(self, loads=tuple(load._replace(power=load.power * factor**load.drifts) for load in self.loads))
+
     def on_base(self, base_mva: float) -> "Network":
         """The same network in per unit on another power base."""
         if base_mva == self.base_mva:

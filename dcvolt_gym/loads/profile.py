@@ -1,6 +1,5 @@
 """The statistics of a two-phase training job, from which workloads are generated."""
 
-import json
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +8,7 @@ from pydantic import Field
 from dcvolt_gym.support.errors import InputError, suggest
 from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.settings import NonNegative, Positive, PositiveSpan, Settings, Span, read_toml, validate
+from dcvolt_gym.support.toml_text import toml_text
 
 FORMAT_VERSION = 1
 
@@ -78,13 +78,4 @@ def load_profile(source: str | Path) -> Profile:
 
 
 def profile_to_toml(profile: Profile) -> str:
-    fields = profile.model_dump(exclude_none=True)
-    tables = {key: fields.pop(key) for key in list(fields) if isinstance(fields[key], dict)}
-    lines = [f"version = {FORMAT_VERSION}", *_assignments(fields)]
-    for name, table in tables.items():
-        lines += ["", f"[{name}]", *_assignments(table)]
-    return "\n".join(lines) + "\n"
-
-
-def _assignments(table: dict[str, object]) -> list[str]:
-    return [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in table.items()]
+    return toml_text({"version": FORMAT_VERSION, **profile.model_dump(exclude_none=True)})

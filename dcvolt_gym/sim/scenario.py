@@ -160,6 +160,7 @@ class Scenario(Settings):
     ] = DEFAULT_BAND
     base_mva: Positive = BASE_MVA  # of the scenario's per-unit figures, whichever base the feeder's file uses
     feeder: FeederField = Field(default_factory=case33bw)
+    load_scale: NonNegative = 1.0  # of the feeder's own loads
     sites: Annotated[tuple[Site, ...], Field(min_length=1)]
     inverters: Inverters = Inverters()
     solar: tuple[Solar, ...] = ()
@@ -184,7 +185,7 @@ class Scenario(Settings):
                 f"{self.name} generates a new feeder for each episode. Write one out with `dcvolt feeder export`, "
                 "and use the scenario file that it makes."
             )
-        return with_regulators(self.feeder, self.regulators, self.base_mva)
+        return with_regulators(self.feeder.scaled(self.load_scale), self.regulators, self.base_mva)
 
     @property
     def inverter_buses(self) -> tuple[Bus, ...]:
@@ -216,6 +217,7 @@ class Scenario(Settings):
             "a site's low_ratio": any(site.low_ratio is not None for site in sites),
             "a site's power_factor": any(site.power_factor != 1 for site in sites),
             "base_mva": self.base_mva != BASE_MVA,
+            "load_scale": self.load_scale != 1,
             "solar": self.solar,
             "regulators": self.regulators,
             "inverters.buses": inverters.buses,

@@ -44,7 +44,7 @@ def load_scenario(
     if profile is not None:
         sites = tuple(_with_workload(site, profile=profile, trace=None) for site in scenario.sites)
         if sites != scenario.sites:
-            scenario = _vary(scenario, f":{_label(sites[0].profile[0])}", sites=sites)
+            scenario = _vary(scenario, f":{profile_label(sites[0].profile[0])}", sites=sites)
     if trace is not None:
         scenario = _with_traces(scenario, [trace] if isinstance(trace, TraceSource) else trace)
     return scenario
@@ -89,7 +89,7 @@ def _vary(scenario: Scenario, suffix: str, **changes: Any) -> Scenario:
     return validate(Scenario, {**dict(scenario), "name": scenario.name + suffix, **changes}, scenario.name)
 
 
-def _label(profile: Profile) -> str:
+def profile_label(profile: Profile) -> str:
     is_shipped = profile.name in profile_names() and profile == load_profile(profile.name)
     return profile.name if is_shipped else f"{profile.name}.toml"
 

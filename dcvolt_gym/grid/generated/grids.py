@@ -15,7 +15,7 @@ _TAPS = TapChanger((1,))
 
 
 def as_grid(design: Design) -> Grid:
-    return _as_network(design) if design.three_phase else _as_feeder(design)
+    return _as_network(design) if design.three_phase else as_feeder(design)
 
 
 def ohms_per_km(span: Span) -> Complexes:
@@ -24,7 +24,7 @@ def ohms_per_km(span: Span) -> Complexes:
     return impedance
 
 
-def _as_feeder(design: Design) -> Feeder:
+def as_feeder(design: Design) -> Feeder:
     trunk, spans = design.trunk, [*design.trunk.spans, *design.laterals]
     buses = (SOURCE, SUBSTATION, *(span.end for span in spans))
     position = {bus: at for at, bus in enumerate(buses)}

@@ -62,9 +62,9 @@ class NetworkPhysics(Physics):
     @contextmanager
     def taps_held(self, solver: "NetworkSolver", env: int, taps: Floats) -> Iterator[None]:
         relays = solver.first_relays[env % len(solver.first_relays), : len(taps)]
-        relays["tap"], relays["half_band"] = taps, 0.0
+        relays[:] = self.model.circuit.held_at(taps)
         yield
-        relays[:] = self.model.circuit.relays
+        relays[:] = self.model.circuit.nominal_relays
 
     def _fill(self, solver: "NetworkSolver", feeder: int) -> None:
         circuit, sources = self.model.circuit, len(self.model.devices)
@@ -76,7 +76,7 @@ class NetworkPhysics(Physics):
             (solver.terms, circuit.terms),
             (solver.source_links, circuit.links[devices < sources]),
             (solver.inverter_links, inverter_links),
-            (solver.first_relays, circuit.relays),
+            (solver.first_relays, circuit.nominal_relays),
         ):
             table[feeder, : len(content)], table[feeder, len(content) :] = content, 0  # rows of zeros do nothing
 
