@@ -13,7 +13,7 @@ from dcvolt_gym.support.errors import InputError
 
 
 def train(
-    agent: Annotated[str, typer.Argument(help="ppo, sac, ppo-lstm, ppo-central, bptt, or a recipe file.")],
+    agent: Annotated[str, typer.Argument(help="generalist, ppo, sac, ppo-lstm, ppo-central, bptt, or a recipe file.")],
     task: Annotated[
         list[str] | None,
         typer.Option(metavar="TASK", help="A task or scenario file; repeat for several. Default: the recipe's."),
@@ -23,6 +23,14 @@ def train(
     ] = None,
     steps: Annotated[
         int | None, typer.Option(metavar="N", min=1, help="Control steps in all. Default: the recipe's.")
+    ] = None,
+    start_from: Annotated[
+        str | None,
+        typer.Option(
+            "--from",
+            metavar="POLICY",
+            help="Adapt generalist, or a folder of it, and keep it unless validation improves.",
+        ),
     ] = None,
     out: Annotated[Path | None, typer.Option(help="Gets a folder for each seed. Default: runs/AGENT.")] = None,
     jobs: Jobs = None,
@@ -39,8 +47,11 @@ def train(
     path = recipe_path(agent)
     out = out or Path("runs") / Path(agent).stem
     words = ["dcvolt", "train", agent, *(word for name in task or () for word in ("--task", name))]
-    command = shlex.join(words + (["--steps", str(steps)] if steps else []))
-    runs = training.plan_runs(path, task, steps, list(dict.fromkeys(seed or [0])), out, command, overwrite=overwrite)
+    words += ["--steps", str(steps)] if steps else []
+    command = shlex.join(words + (["--from", start_from] if start_from else []))
+    runs = training.plan_runs(
+        path, task, steps, list(dict.fromkeys(seed or [0])), out, command, overwrite=overwrite, start_from=start_from
+    )
 
     with progress_bar(f"Training {Path(agent).stem}") as show:
         if not scheduler and (len(runs) == 1 or jobs == 1):

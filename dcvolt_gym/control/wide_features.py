@@ -1,4 +1,4 @@
-"""`features-v2`: the local features, and what an inverter needs to make sense of them on a feeder that it does not know.
+"""`features-v2`: the local features, and what an inverter needs to make sense of them on an unknown feeder.
 
 Stored weights depend on every detail here. To change a feature, add a new set beside this one.
 """
@@ -60,7 +60,7 @@ class WideFeatures:
 
 
 def _nameplates(context: Context) -> Floats:
-    """The named ones, cut to the range that training covers, then `q` in step limits for a unit of it, and the rating."""
+    """The named ones, cut to the range that training covers, then a unit of `q` and the rating, in step limits."""
     step, half_band = context.step_limit, band_of(context).half_width
     x_self, ratings = np.maximum(context.x_self, 1e-12), np.asarray(context.ratings)
 

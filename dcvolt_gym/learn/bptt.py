@@ -34,6 +34,10 @@ class BpttTrainer(Trainer):
     def __init__(self, recipe: Recipe, plants: Sequence[Plant], seed: int) -> None:
         if (recipe.wiring.track, recipe.wiring.inputs) != ("local", "features-v1"):
             raise InputError('bptt trains a local policy on features. Set track = "local" and inputs = "features-v1".')
+        if any(plant.varied for plant in plants):
+            raise InputError(
+                "bptt needs one feeder for all episodes of a task. On generated feeders, train generalist."
+            )
         self._options = validate(Options, recipe.options, "The recipe's [options]")
         torch.manual_seed(seed)
         sizes = (len(NAMES), *recipe.hidden)

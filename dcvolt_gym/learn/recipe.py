@@ -15,6 +15,15 @@ FORMAT_VERSION = 1
 Count = Annotated[int, Field(ge=1)]
 
 
+class Adapting(Settings):
+    """What replaces a recipe's own figures when training starts from a trained policy."""
+
+    budget_s: Positive  # of one core, by an estimate from the tasks' sizes; it sets the steps
+    envs: Count
+    rounds: Count
+    learning_rate: Positive
+
+
 class Recipe(Settings):
     algorithm: Literal["ppo", "sac", "ppo-lstm", "bptt", "adjoint"]
     tasks: Annotated[tuple[str, ...], Field(min_length=1)]
@@ -31,6 +40,8 @@ class Recipe(Settings):
     reward_scale: Positive = 1.0
     reward_floor: Positive = 1e9  # scaled rewards below minus this grow only logarithmically
     options: dict[str, Any] = Field(default_factory=dict)  # the algorithm's own keywords
+    validation_tasks: tuple[str, ...] = ()  # those of `tasks` that choose the round to keep; by default all
+    adapting: Adapting | None = None
 
 
 def recipe_path(agent: str) -> Path:

@@ -37,8 +37,18 @@ class Progress:
 
     @property
     def best(self) -> list[float]:
-        """The untrained policy of the first row is never chosen."""
-        return min(self.curve[1:] or self.curve, key=lambda row: row[2])
+        """The first row is chosen only if it is a trained policy that the run started from."""
+        rows = self.curve if "started_from" in self.identity else self.curve[1:]
+        return min(rows or self.curve, key=lambda row: row[2])
+
+    @property
+    def reference(self) -> str:
+        """What validation costs are divided by."""
+        return "the starting policy" if "started_from" in self.identity else "tuned-droop"
+
+    @property
+    def ratio_name(self) -> str:
+        return "cost_over_start" if "started_from" in self.identity else "cost_over_tuned_droop"
 
 
 def differences(found: dict[str, Any], identity: dict[str, Any]) -> list[str]:
@@ -117,7 +127,8 @@ class RunFolder:
         text = json.dumps({"version": FORMAT_VERSION, **asdict(progress)}).encode()
         write_arrays(self.path / CHECKPOINT, {**arrays, "progress": np.frombuffer(text, np.uint8)})
         table = io.StringIO()
-        header = ["steps", "cpu_s", "cost_over_tuned_droop", *(f"cost {task}" for task in progress.identity["tasks"])]
+        tasks = progress.identity.get("validated_on", progress.identity["tasks"])
+        header = ["steps", "cpu_s", progress.ratio_name, *(f"cost {task}" for task in tasks)]
         csv.writer(table, lineterminator="\n").writerows([header, *progress.curve])
         write_atomically(self.path / CURVE, table.getvalue())
 
@@ -129,7 +140,7 @@ class RunFolder:
             "steps": progress.curve[-1][0],
             "cpu_s": progress.curve[-1][1],
             "chosen_at_steps": progress.best[0],
-            "validation_cost_over_tuned_droop": progress.best[2],
+            f"validation_{progress.ratio_name}": progress.best[2],
             "versions": {"python": platform.python_version(), **{name: version(name) for name in PACKAGES}},
         }
         write_atomically(self.path / RECIPE, recipe_text)
@@ -152,7 +163,7 @@ def _curve_figure(progress: Progress) -> Figure:
     steps, _, ratios = np.array(progress.curve).T[:3]
     axes.plot(steps / 1e6, ratios, marker=".", label="policy")
     axes.plot(progress.best[0] / 1e6, progress.best[2], "o", fillstyle="none", markersize=10, label="chosen")
-    axes.axhline(1, color="0.3", linestyle="--", linewidth=0.8, label="tuned-droop")
-    axes.set(xlabel="Control steps (millions)", ylabel="Validation cost / tuned-droop's")
+    axes.axhline(1, color="0.3", linestyle="--", linewidth=0.8, label=progress.reference)
+    axes.set(xlabel="Control steps (millions)", ylabel=f"Validation cost / {progress.reference}'s")
     axes.legend()
     return figure

@@ -19,6 +19,8 @@ from dcvolt_gym.control.learned import Description, Learned
 from dcvolt_gym.control.lookup import build_policy
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.learn.adapting import adapted_recipe, weights_digest
+from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
 from dcvolt_gym.learn.bptt import BpttTrainer
 from dcvolt_gym.learn.recipe import Recipe, load_recipe
 from dcvolt_gym.learn.run_folder import Progress, RunFolder, differences
@@ -33,6 +35,10 @@ from dcvolt_gym.support.locking import locked
 from dcvolt_gym.support.reading import read_text
 
 NEGLIGIBLE_COST = 1e-6  # keeps the ratio finite on a task that tuned-droop solves
+_TRAINERS: dict[str, Callable[[Recipe, Sequence[Plant], int], Trainer]] = {
+    "bptt": BpttTrainer,
+    "adjoint": AdjointTrainer,
+}
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,8 @@ class Run:
     recipe: Recipe
     recipe_text: str
     plants: Sequence[Plant]
-    references: Sequence[Policy]  # tuned-droop for each plant
+    references: Sequence[tuple[Plant, Policy]]  # what validates, with tuned-droop or else the policy it starts from
+    start: Learned | None
     seed: int
     folder: Path
     command: str
@@ -57,19 +64,33 @@ def plan_runs(
     command: str,
     *,
     overwrite: bool,
+    start_from: str | None = None,
 ) -> list[Run]:
     """A run of the recipe at `path` for each seed. `tasks` and `steps` replace the recipe's own."""
     recipe, text = load_recipe(path, tasks=tasks, steps=steps), read_text(path, limits.SETTINGS_BYTES)
     beside = [path.parent / task if task.endswith(".toml") and not tasks else task for task in recipe.tasks]
     plants = [Plant(load_scenario(task)) for task in beside]
-    references = [build_policy("tuned-droop", plant) for plant in plants]
+    start = None
+    if start_from is not None:
+        recipe, start = adapted_recipe(recipe, plants, start_from, keep_steps=bool(steps))
+    chosen = (
+        []
+        if tasks
+        else [plant for task, plant in zip(recipe.tasks, plants, strict=True) if task in recipe.validation_tasks]
+    )
+    references = [(plant, start or build_policy("tuned-droop", plant)) for plant in chosen or plants]
     for plant in plants:
         warn_if_one_episode(plant)
     fingerprints = {plant.scenario.name: fingerprint(plant) for plant in plants}
-    agent = {"tasks": fingerprints, "recipe": json.loads(recipe.model_dump_json(exclude={"tasks"}))}
+    settings = recipe.model_dump_json(exclude={"tasks", "validation_tasks", "adapting"})
+    agent = {"tasks": fingerprints, "recipe": json.loads(settings)}
+    if chosen:
+        agent["validated_on"] = [plant.scenario.name for plant in chosen]
+    if start:
+        agent["started_from"] = weights_digest(start)
     folders = {seed: out.absolute() / f"seed{seed}" for seed in seeds}
     runs = [
-        Run(recipe, text, plants, references, seed, folder, f"{command} --seed {seed}", agent, overwrite)
+        Run(recipe, text, plants, references, start, seed, folder, f"{command} --seed {seed}", agent, overwrite)
         for seed, folder in folders.items()
     ]
     if not overwrite and (other := next(iter(_other_agents_seeds(runs)), None)):
@@ -141,11 +162,13 @@ def _train_in(folder: RunFolder, run: Run, identity: dict[str, Any], report: Cal
     with threadpool_limits(1):
         policy = _learn(run, folder, progress, saved, report or (lambda *_: None))
     folder.finish(progress, policy, run.recipe_text, run.command)
-    return f"{run.folder}: validation cost {progress.best[2]:.3f} times tuned-droop's.{resumed}"
+    if progress.best[0] == 0:
+        return f"{run.folder}: validation did not improve, so it holds the weights that it started from.{resumed}"
+    return f"{run.folder}: validation cost {progress.best[2]:.3f} times {progress.reference}'s.{resumed}"
 
 
 def make_trainer(recipe: Recipe, plants: Sequence[Plant], seed: int) -> Trainer:
-    return (BpttTrainer if recipe.algorithm == "bptt" else Sb3Trainer)(recipe, plants, seed)
+    return _TRAINERS.get(recipe.algorithm, Sb3Trainer)(recipe, plants, seed)
 
 
 def exported(trainer: Trainer, recipe: Recipe, plants: Sequence[Plant]) -> Learned:
@@ -165,7 +188,9 @@ def _learn(
     best = {name.removeprefix("best/"): array for name, array in saved.items() if name.startswith("best/")}
     if saved:
         trainer.restore(saved)
-    references = _validation_costs(run, run.references) + NEGLIGIBLE_COST
+    elif run.start and isinstance(trainer, AdjointTrainer):
+        trainer.start_from(run.start.weights)
+    references = _validation_costs(run) + NEGLIGIBLE_COST
 
     for target in np.linspace(0, recipe.steps, recipe.rounds + 1):
         if progress.curve and steps >= target:
@@ -174,7 +199,7 @@ def _learn(
             report(steps, recipe.steps)
             steps += trainer.update(recipe.learning_rate * (1 - (1 - recipe.final_rate_share) * steps / recipe.steps))
         policy = exported(trainer, recipe, run.plants)
-        costs = _validation_costs(run, [policy] * len(run.plants))
+        costs = _validation_costs(run, policy)
         ratio = float(((costs + NEGLIGIBLE_COST) / references).mean())
         progress.curve.append([steps, round(time.process_time() - began, 1), round(ratio, 5), *costs.round(9).tolist()])
         if progress.best is progress.curve[-1]:
@@ -184,9 +209,8 @@ def _learn(
     return Learned(exported(trainer, recipe, run.plants).description, best)
 
 
-def _validation_costs(run: Run, policies: Sequence[Policy]) -> Any:
+def _validation_costs(run: Run, policy: Policy | None = None) -> Any:
+    """On each task that validates, of the policy or else of the task's reference."""
     episodes = run.recipe.validation_episodes
-    pairs = zip(run.plants, policies, strict=True)
-    return np.array(
-        [episode_metrics(plant, policy, "validation", 0, episodes)["cost"].mean() for plant, policy in pairs]
-    )
+    played = [episode_metrics(plant, policy or own, "validation", 0, episodes) for plant, own in run.references]
+    return np.array([metrics["cost"].mean() for metrics in played])

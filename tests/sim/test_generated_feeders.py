@@ -182,7 +182,7 @@ def test_nameplates_are_each_envs_own():
 
 
 def test_the_local_reward_follows_the_feeder():
-    simulator, _, _, rewards, voltages, *_ = play(short("FieldSite", band=(1.0, 1.01)), envs=2)
+    simulator, _, _, _, voltages, *_ = play(short("FieldSite", band=(1.0, 1.01)), envs=2)
     plant, local = simulator.plant_of(1), LocalReward(simulator)
     x = reference.shared_impedance(plant.feeder, plant.feeder.x)
     squares = (np.maximum(np.abs(voltages[-1] - 1.005) - 0.005, 0) ** 2).sum(axis=0)[1:]

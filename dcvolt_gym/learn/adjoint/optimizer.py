@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 MOMENTUM, MEMORY, STEPS_PER_BASIS = 0.9, 0.99, 10
+WARM_UP = 15  # steps over which the rate rises, while the moments are still rough
 
 
 class Soap(torch.optim.Optimizer):
@@ -33,7 +34,8 @@ class Soap(torch.optim.Optimizer):
             state["square"].lerp_((left.T @ gradient @ right) ** 2, 1 - MEMORY)
             size = (state["square"] / (1 - MEMORY ** state["step"])).sqrt() + 1e-12
             turned = (left.T @ state["mean"] @ right / (1 - MOMENTUM ** state["step"]) / size).clamp(-3, 3)
-            parameter -= self.param_groups[0]["lr"] * (left @ turned @ right.T).reshape(parameter.shape)
+            rate = self.param_groups[0]["lr"] * min(float(state["step"]) / WARM_UP, 1.0)
+            parameter -= rate * (left @ turned @ right.T).reshape(parameter.shape)
 
 
 def _turn(state: dict[str, torch.Tensor]) -> None:

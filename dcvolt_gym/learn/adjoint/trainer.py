@@ -1,11 +1,12 @@
 """The network, played in NumPy over every task's window at once, and its update."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import torch
+from pydantic import Field
 
 from dcvolt_gym.control.wide_features import NAMES
 from dcvolt_gym.learn.adjoint.optimizer import Soap
@@ -28,8 +29,8 @@ class Options(Settings):
     relay_price: NonNegative = 0.3
     relay_margin: NonNegative = 0.005
     largest_pull: Positive = 4.0  # of one env's gradient over the batch's root mean square
-    envs: dict[str, Count] = {}  # noqa: RUF012 (pydantic copies it); by task, in place of the recipe's
-    weights: dict[str, Positive] = {}  # noqa: RUF012; by task, of each of its envs
+    envs: dict[str, Count] = Field(default_factory=dict)  # by task, in place of the recipe's
+    weights: dict[str, Positive] = Field(default_factory=dict)  # by task, of each of its envs
 
 
 class AdjointTrainer(Trainer):
@@ -72,6 +73,11 @@ class AdjointTrainer(Trainer):
 
     def export(self) -> tuple[dict[str, Any], dict[str, Floats32]]:
         return export_layers(self.network)
+
+    def start_from(self, weights: Mapping[str, Floats32]) -> None:
+        for depth, layer in enumerate(self._layers):
+            layer.weight.data.copy_(torch.tensor(weights[f"weight_{depth}"].T))
+            layer.bias.data.copy_(torch.tensor(weights[f"bias_{depth}"]))
 
     def find_gradient(self) -> None:
         """Play one window, and leave the gradient of its cost in the tensors."""

@@ -59,7 +59,7 @@ class Window:
             self._taps[step + 1], self._relay_errors[step] = simulator.taps, simulator.relay_errors
 
     def gradient(self, outputs: Floats32, inputs: Floats32, slopes: Floats32, prices: sweep.Prices) -> Floats32:
-        """Of the window's cost with respect to each output `(steps, slots)`. `slopes` are the outputs' by the inputs."""
+        """Of the window's cost with respect to each output `(steps, slots)`. `slopes` are theirs by the inputs."""
         plant, interface, taps = self._plant, self.batch.interface, np.diff(self._taps, axis=0)
         # A collapse says nothing that the steps before it did not.
         counted = self._running * (self._squares < sweep.COLLAPSE * self._scored.sum(axis=1) * plant.samples_per_step)
@@ -86,7 +86,7 @@ class Window:
         return gradient
 
     def restart_ended(self) -> None:
-        """In the first episode's time the envs restart one by one, so that later windows hold all stages of an episode."""
+        """At first the envs also restart one by one, so that later windows hold all stages of an episode."""
         simulator, before = self.batch.simulator, self._played
         self._played += self._steps
         early = np.arange(simulator.envs) * self._plant.steps / simulator.envs
