@@ -4,7 +4,7 @@ VENV ?= .venv
 .PHONY: bench test speed
 
 bench: $(VENV)/.core
-	$(VENV)/bin/dcvolt bench
+	$(VENV)/bin/dcvolt bench --suite field
 
 test: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

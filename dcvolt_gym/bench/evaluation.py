@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.bench.play.entrants import default_policies, line_up
+from dcvolt_gym.bench.play.entrants import default_policies, line_up, warn_if_untrained
 from dcvolt_gym.bench.play.runner import Episodes, run_benchmark
 from dcvolt_gym.bench.play.selection import BenchTask, select_tasks
 from dcvolt_gym.bench.play.time_limit import TimeLimit
@@ -26,6 +26,7 @@ def evaluate(
     suites: str | Sequence[str] = (),
     tasks: Task | Sequence[Task] = (),
     traces: str | Path | None = None,
+    feeders: str | Path | None = None,
     episodes: int = 32,
     split: str = "test",
     seed: int = 0,
@@ -42,6 +43,7 @@ def evaluate(
             is one entry's training seeds. By default, every shipped policy.
         suites, tasks: What to play. With neither, the default suites.
         traces: A folder of recordings, for the recorded suite.
+        feeders: A folder with published feeders' files, for the published suite.
         episodes, split, seed: Which episodes of each task.
         out: A folder for result files and the page. Without it nothing is written.
         overwrite: Play again what `out` holds, and replace it.
@@ -61,10 +63,10 @@ def evaluate(
         named = [(name, each) for name, seeds in policies.items() for each in _listed(seeds)]
     return benchmark(
         named,
-        select_tasks(_listed(suites), _listed(tasks), None if traces is None else Path(traces)),
+        select_tasks(_listed(suites), _listed(tasks), _path(traces), feeders=_path(feeders)),
         Episodes(split, int(seed), int(episodes)),
         Workers(1 if jobs is None and not scheduler else jobs, scheduler, limit=TimeLimit(time_limit)),
-        None if out is None else Path(out),
+        _path(out),
         overwrite=overwrite,
     )
 
@@ -81,8 +83,10 @@ def benchmark(
 ) -> Board:
     """The board for what was asked. The leaderboard in `out` shows the folder's other results too."""
     entrants = line_up(policies or [(None, name) for name in default_policies()], workers.limit)
-    for task in tasks:
-        warn_if_one_episode(Plant(task.scenario))
+    plants = [Plant(task.scenario) for task in tasks]
+    for plant in plants:
+        warn_if_one_episode(plant)
+    warn_if_untrained(entrants, plants)
     if out is None:
         return standings(run_benchmark(entrants, tasks, episodes, workers, recompute_bound=recompute_bound))
     with locked_folder(out):
@@ -99,3 +103,7 @@ def benchmark(
 
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _path(value: str | Path | None) -> Path | None:
+    return None if value is None else Path(value)

@@ -7,7 +7,8 @@ from typing import Any
 
 from dcvolt_gym.support.paths import shipped
 
-CHALLENGE, PAPER, RECORDED, OTHER = "challenge", "paper", "recorded", "other"
+FIELD, CHALLENGE, PAPER = "field", "challenge", "paper"
+RECORDED, PUBLISHED_FEEDERS, OTHER = "recorded", "published", "other"
 USUAL_ZERO = "droop"
 
 

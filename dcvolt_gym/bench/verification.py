@@ -21,6 +21,7 @@ from dcvolt_gym.bench.results.tolerance import differences, largest_gap
 from dcvolt_gym.bench.suites import (
     CHALLENGE,
     PAPER,
+    PUBLISHED_FEEDERS,
     RECORDED,
     default_suites,
     ranked_suites,
@@ -62,7 +63,12 @@ def policy_for(entry: Entry, policies: Sequence[str], limit: TimeLimit) -> Entra
 
 
 def tasks_for(
-    entry: Entry, names: Sequence[str], folder: Path | None, logs: Sequence[Path], options: Mapping[str, Any]
+    entry: Entry,
+    names: Sequence[str],
+    folder: Path | None,
+    logs: Sequence[Path],
+    options: Mapping[str, Any],
+    feeders: Path | None = None,
 ) -> tuple[list[BenchTask], list[Finding]]:
     """The entry's tasks that can be rebuilt from what is shipped and what the user names, and word of the rest."""
     if logs and not names:
@@ -83,13 +89,15 @@ def tasks_for(
         except InputError:
             if folder:
                 raise
+    known += suite_tasks(PUBLISHED_FEEDERS, feeders=feeders) if feeders else []
     at_hand = {task.name: task for task in known} | given
     tasks, unchecked = [], []
     for name in filter(asked.__contains__, entry.tasks):
         if name in entry.with_status("pending"):
             unchecked.append(Finding(name, "not checked", "the run was interrupted before it"))
         elif name not in at_hand:
-            need = "--traces DIR" if suite_of(name) == RECORDED else entry.tasks[name].arguments
+            folders = {RECORDED: "--traces DIR", PUBLISHED_FEEDERS: "--feeders DIR"}
+            need = folders.get(suite_of(name), entry.tasks[name].arguments)
             unchecked.append(Finding(name, "not checked", f"it needs files of yours: pass {need}"))
         else:
             tasks.append(at_hand[name])

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 Traces = Annotated[
     Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
 ]
+Feeders = Annotated[
+    Path | None, typer.Option("--feeders", metavar="DIR", help="Holds the feeder files of the published suite.")
+]
 Logs = Annotated[
     list[Path] | None, typer.Option("--trace", metavar="FILE", help="A power log that drives each --task; one a site.")
 ]
@@ -42,12 +45,14 @@ def bench(
         ),
     ] = None,
     suite: Annotated[
-        list[str] | None, typer.Option(metavar="SUITE", help="challenge, paper or recorded. Default: the first two.")
+        list[str] | None,
+        typer.Option(metavar="SUITE", help="field, challenge, paper, recorded or published. Default: the first three."),
     ] = None,
     task: Annotated[
         list[str] | None, typer.Option(metavar="TASK", help="A task or a scenario file, in place of the suites.")
     ] = None,
     traces: Traces = None,
+    feeders: Feeders = None,
     trace: Logs = None,
     episodes: Annotated[int, typer.Option(metavar="N", help="For each task. A rank needs 32.")] = 32,
     split: Annotated[str, typer.Option(metavar="SPLIT", help="train, validation or test.")] = "test",
@@ -72,7 +77,7 @@ def bench(
     from dcvolt_gym.bench.report.leaderboard import PAGE
 
     policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
-    tasks = select_tasks(suite or (), task or (), traces, trace or (), log)
+    tasks = select_tasks(suite or (), task or (), traces, trace or (), log, feeders)
     with playing(jobs, scheduler, time_limit) as workers:
         board = benchmark(policies, tasks, chosen, workers, out, overwrite=overwrite, recompute_bound=recompute_bound)
     if as_json:

@@ -62,7 +62,7 @@ def print_board(board: "Board", *, tables: bool) -> None:
             print_wrapped(note)
         told += notes
     if not ranked:
-        print_wrapped("A rank needs every task of a ranked suite, as in --suite challenge.")
+        print_wrapped("A rank needs every task of a ranked suite, as in --suite field.")
     for note in report.task_notes(board, told):
         print_wrapped(note)
     for track in ("local", "central"):

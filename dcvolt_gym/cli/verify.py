@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from dcvolt_gym.cli.bench import Logs, Traces, playing
+from dcvolt_gym.cli.bench import Feeders, Logs, Traces, playing
 from dcvolt_gym.cli.log_options import LogArguments, with_log_options
 from dcvolt_gym.cli.output import JsonFlag, print_json
 from dcvolt_gym.cli.work_options import Jobs, Scheduler, TimeLimitOption
@@ -29,6 +29,7 @@ def verify(
         int | None, typer.Option(metavar="N", help="Of the new episodes. Default: drawn at random.")
     ] = None,
     traces: Traces = None,
+    feeders: Feeders = None,
     trace: Logs = None,
     jobs: Jobs = None,
     scheduler: Scheduler = None,
@@ -49,7 +50,7 @@ def verify(
     seed = secrets.randbits(48) if fresh and seed is None else seed
     with playing(jobs, scheduler, time_limit) as workers:
         entrant = policy_for(entry, policy or (), workers.limit)
-        tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log)
+        tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log, feeders)
         carried = [] if seed is None else carry_over(entry, entrant, tasks, seed, workers)
         replayed = replay(entry, entrant, tasks, workers) + unchecked
     faults = sum(finding.is_fault for finding in replayed + carried)

@@ -23,6 +23,9 @@ NAMEPLATE_NAMES = ("joint_reach", "own_reach", "full_reach", "r_over_x", "effort
 NAMES = (*first.NAMES, *HISTORY_NAMES, *NAMEPLATE_NAMES)
 FIRST, ALERT = len(first.NAMES), NAMES.index("alert")
 
+# What training covers. The joint reach is how far all inverters together move the voltage in one step, in half-bands.
+JOINT_REACHES, PERIODS_S, HALF_BANDS = (0.02, 3.0), (0.5, 2.0), (0.03, 0.06)
+
 QUICK_S, SLOW_S, Q_MEAN_S, MEMORY_S = 12.0, 80.0, 80.0, 250.0
 MEAN_SCALE, Q_SCALE = 3.0, 0.1  # per band, and per step limit
 # An inverter is alert, from 0 to 1, as its voltage of late has come near an edge or has swung. Both are in bands.
@@ -68,13 +71,13 @@ def _nameplates(context: Context) -> Floats:
         return 3 * np.log(np.clip(value, lowest, highest) / lowest) / np.log(highest / lowest) - 1.5
 
     columns = (
-        scaled(step * 2 / context.gain_limit / half_band, 0.02, 3.0),  # bands that all inverters move in one step
+        scaled(step * 2 / context.gain_limit / half_band, *JOINT_REACHES),
         scaled(step * x_self / half_band, 0.004, 0.5),
         scaled(ratings * x_self / half_band, 0.05, 8.0),
         scaled(context.r_self / x_self, 0.15, 2.5),
         scaled(step / half_band, 0.06, 0.6),
-        scaled(context.control_s, 0.5, 2.0),
-        scaled(half_band, 0.03, 0.06),
+        scaled(context.control_s, *PERIODS_S),
+        scaled(half_band, *HALF_BANDS),
         np.where(np.isinf(ratings), 1.0, ratings) / step,
         np.minimum(ratings / step, 1e6),
     )

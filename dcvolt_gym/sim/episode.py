@@ -6,7 +6,7 @@ import numpy as np
 
 from dcvolt_gym.loads.background import drift, sunshine
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.scenario import PLANNED, Trip
+from dcvolt_gym.sim.scenario import PLANNED, Scenario, Trip
 from dcvolt_gym.sim.setpoint import Planner, flat_start
 from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.draws import Draws, key_for
@@ -22,7 +22,6 @@ class Outage(NamedTuple):
 
 
 class Episode(NamedTuple):
-    key: int
     loads: Floats  # (sources, samples)
     q_start: Floats
     outage: Outage | None
@@ -42,6 +41,11 @@ def episode_key(split: str, seed: int, number: int) -> int:
     return key_for(f"{seed}/{number}/{split}") & ~3 | SPLITS.index(split)
 
 
+def key_in(scenario: Scenario, split: str, seed: int, number: int) -> int:
+    """That episode's key, unless the scenario fixes one for all."""
+    return episode_key(split, seed, number) if scenario.episode_key is None else scenario.episode_key
+
+
 class EpisodeGenerator:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
@@ -58,7 +62,7 @@ class EpisodeGenerator:
             least, most = (round(seconds / plant.scenario.timing.control_s) for seconds in sensors.delay_s)
             delays = np.array([least + meters.below(most - least + 1) for _ in range(plant.agents)])
         start = self._draw_start(draws, typical, loads[:, 0])
-        return Episode(key, loads, start, self._draw_outage(draws), offsets, delays, meters.key())
+        return Episode(loads, start, self._draw_outage(draws), offsets, delays, meters.key())
 
     def _draw_loads(self, draws: Draws, loads: Floats) -> Floats:
         """Returns the middle of each source's range, which is what a planner knows."""

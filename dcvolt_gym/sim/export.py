@@ -5,7 +5,7 @@ from typing import Any
 from dcvolt_gym.grid.generated.files import feeder_file
 from dcvolt_gym.loads.profile import profile_to_toml
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
-from dcvolt_gym.sim.episode import check_split, episode_key
+from dcvolt_gym.sim.episode import check_split, key_in
 from dcvolt_gym.sim.family import design_of, draw_scenario
 from dcvolt_gym.sim.scenario import Scenario, Site
 from dcvolt_gym.sim.tasks import FORMAT_VERSION, profile_label
@@ -21,7 +21,7 @@ def episode_files(scenario: Scenario, split: str, seed: int, number: int) -> dic
         raise InputError(
             f"{scenario.name} has one feeder for all episodes. Name a task that generates them: FieldSite."
         )
-    key = episode_key(check_split(split), seed, number) if scenario.episode_key is None else scenario.episode_key
+    key = key_in(scenario, check_split(split), seed, number)
     drawn, (name, text) = draw_scenario(scenario, key), feeder_file(design_of(scenario, key))
     files = {name: text}
     table = {"version": FORMAT_VERSION, "episode_key": key, "feeder": name}

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcvolt_gym.sim import layout
-from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, episode_key
+from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, key_in
 from dcvolt_gym.sim.metrics import metrics_of
 from dcvolt_gym.sim.physics.base import tiles_for
 from dcvolt_gym.sim.plant import Plant
@@ -159,8 +159,7 @@ class Simulator:
             if seed is None:
                 seed = int.from_bytes(os.urandom(8))
         self._seeds[env], self._numbers[env] = seed, number
-        key = self.plant.scenario.episode_key
-        key = episode_key(self.split, seed, number) if key is None else key
+        key = key_in(self.plant.scenario, self.split, seed, number)
         generator = self._generator or self._install(env, self.plant.drawn(key))
         episode = generator.draw(key, self.loads[env, : self._plants[env].sources])
         self._episodes[env] = episode._replace(loads=self._no_rewards)  # a view would be copied by pickle

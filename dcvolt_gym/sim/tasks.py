@@ -70,18 +70,21 @@ def _find(task: str | Path) -> Scenario:
         names = [name.removesuffix("-v0") for name in task_names()]
         raise InputError(f"There is no task or scenario file '{task}'. {suggest(path.name, names)}")
     # The suffix keeps a user's file from passing for a shipped task.
-    return _read(path, f"{path.stem}.toml")
+    return read_scenario(path, f"{path.stem}.toml")
 
 
 @functools.cache
 def _shipped_task(name: str) -> Scenario:
-    return _read(shipped("benchmarks", "tasks", f"{name}.toml"), name)
+    return read_scenario(shipped("benchmarks", "tasks", f"{name}.toml"), name)
 
 
-def _read(path: Path, name: str) -> Scenario:
+def read_scenario(path: Path, name: str, feeder: Path | None = None) -> Scenario:
+    """`feeder` is where the feeder file that it names really is."""
     table = read_toml(path, "scenario", FORMAT_VERSION)
     if "name" in table:
         raise InputError(f"{path}: a scenario is named after its file. Remove the 'name' line.")
+    if feeder:
+        table["feeder"]["file"] = feeder
     return validate(Scenario, {**table, "name": name}, str(path), path.parent)
 
 

@@ -14,14 +14,16 @@ from dcvolt_gym.bench.play.guard import Call, guarded
 from dcvolt_gym.bench.play.loaded_files import LoadedFiles
 from dcvolt_gym.bench.play.time_limit import TimeLimit
 from dcvolt_gym.bench.results.files import LONGEST_NAME, file_name, one_line
+from dcvolt_gym.bench.suites import short_names, suite_of, suites
 from dcvolt_gym.control import lookup
 from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, load_learned
 from dcvolt_gym.control.lookup import SHIPPED
 from dcvolt_gym.control.policy import Policy
+from dcvolt_gym.control.scope import Scope, scope_of
 from dcvolt_gym.control.tuning import STORED, TunedSettings
 from dcvolt_gym.control.user_code import UserCode
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
 
 ANCHORS = ("droop", "tuned-droop", "bound")
@@ -37,6 +39,7 @@ class Entrant:
     training_seeds: tuple[str, ...] = ()
     is_code: bool = False  # a user's, so its digest does not settle what it does
     loaded: LoadedFiles = field(default_factory=LoadedFiles)  # grows as it is played
+    scope: Scope | None = None  # of a trained policy
 
     @property
     def shipped(self) -> bool:
@@ -65,6 +68,22 @@ class Entrant:
 def default_policies() -> list[str]:
     trained = [name for name in lookup.LEARNED if any(shipped("baselines", name).glob(f"*/{DESCRIPTION}"))]
     return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
+
+
+def warn_if_untrained(entrants: Sequence[Entrant], plants: Sequence[Plant]) -> None:
+    """One line for each group of policies that play the same tasks outside what they were trained for."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for each in entrants:
+        outside = {plant.scenario.name: why for plant in plants if each.scope and (why := each.scope.beyond(plant))}
+        if outside:
+            whole = [
+                suite for suite in dict.fromkeys(map(suite_of, outside)) if {*suites().get(suite, "?")} <= {*outside}
+            ]
+            rest = short_names(name for name in outside if suite_of(name) not in whole)
+            where = " and ".join([*(f"the {suite} suite" for suite in whole), *filter(None, [rest])])
+            groups.setdefault((where, next(iter(outside.values()))), []).append(each.name)
+    for (where, why), names in groups.items():
+        notify(f"Outside its training on {where}: {', '.join(names)}, trained {why}.")
 
 
 def line_up(policies: Sequence[tuple[str | None, Any]], limit: TimeLimit) -> list[Entrant]:
@@ -107,6 +126,7 @@ def seeds_of(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> Ent
         tuple(f"seed{number}" for number in range(len(sources))),
         any(part.is_code for part in parts),
         loaded,
+        parts[0].scope,
     )
 
 
@@ -125,7 +145,9 @@ def entrant(policy: Any, name: str | None = None, limit: TimeLimit | None = None
         if digest != _weights_digest(runs):
             raise InputError(f"{path} is being written. Run this again when its training has finished.")
         seeds = tuple(run.name for run in runs)
-        return Entrant(name or shown[-LONGEST_NAME:], networks, (f"./{_portable(path)}",), digest, seeds)
+        return Entrant(
+            name or shown[-LONGEST_NAME:], networks, (f"./{_portable(path)}",), digest, seeds, scope=scope_of(runs[0])
+        )
     if lookup.is_tuned_file(str(policy)):
         tuned = TunedSettings(path)
         return Entrant(name or _portable(path)[-LONGEST_NAME:], (tuned,), (_portable(path),), _digest([tuned.text]))
@@ -137,7 +159,8 @@ def _shipped(name: str) -> Entrant:
         if name not in default_policies():
             raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
         runs = lookup.trained_runs(name)
-        return Entrant(name, (name,) * len(runs), (name,), _weights_digest(runs), tuple(run.name for run in runs))
+        seeds = tuple(run.name for run in runs)
+        return Entrant(name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, scope=scope_of(runs[0]))
     kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
     files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
     return Entrant(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))

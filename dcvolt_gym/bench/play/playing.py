@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.bench.play.entrants import Entrant
+from dcvolt_gym.bench.play.entrants import Entrant, warn_if_untrained
 from dcvolt_gym.bench.play.guard import Call, guarded
 from dcvolt_gym.bench.play.seeding import seeded_globals
 from dcvolt_gym.bench.play.time_limit import TimeLimit
@@ -110,6 +110,7 @@ def mean_metrics(
     trial: Trial, plant: Plant, progress: Progress | None = None, watcher: Watcher | None = None
 ) -> dict[str, float]:
     """Over episodes and training seeds. Whatever the policy does wrong is an InputError that names it."""
+    warn_if_untrained([trial.entrant], [plant])
     with blamed(trial):
         runs = [play_seed(trial, plant, run, progress, watcher)[0] for run in range(len(trial.entrant.sources))]
     return {metric: float(np.mean([each[metric] for each in runs])) for metric in runs[0]}

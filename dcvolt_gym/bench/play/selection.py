@@ -8,8 +8,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from dcvolt_gym.bench.play.published import published_scenarios
 from dcvolt_gym.bench.results.files import Outcome, Source, TaskResult, one_line
-from dcvolt_gym.bench.suites import RECORDED, default_suites, suites, task_order
+from dcvolt_gym.bench.suites import PUBLISHED_FEEDERS, RECORDED, default_suites, suites, task_order
 from dcvolt_gym.control.fingerprint import fingerprint
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.plant import Plant
@@ -51,14 +52,16 @@ def select_tasks(
     folder: Path | None = None,
     logs: Sequence[Path] = (),
     log_options: Mapping[str, Any] | None = None,
+    feeders: Path | None = None,
 ) -> list[BenchTask]:
-    """With no suite and no task, the default suites. A `folder` of recordings adds the recorded suite."""
+    """With no suite and no task, the default suites. A `folder` of recordings, or of `feeders`, adds its suite."""
     if logs and not tasks:
         raise InputError("--trace drives the tasks named with --task. Add one, such as --task Overswing.")
     if log_options and not logs:
         raise InputError("The log options say how to read a --trace. Add one, or leave them out.")
     names = [name.lower() for name in suite_names or (() if tasks else default_suites())] + [RECORDED] * bool(folder)
-    chosen = [task for name in dict.fromkeys(names) for task in suite_tasks(name, folder)]
+    names += [PUBLISHED_FEEDERS] * bool(feeders)
+    chosen = [task for name in dict.fromkeys(names) for task in suite_tasks(name, folder, feeders)]
     by_name: dict[str, BenchTask] = {}
     for task in chosen + named_tasks(tasks, logs, log_options or {}):
         if (first := by_name.setdefault(task.name, task)) is not task and first.fingerprint != task.fingerprint:
@@ -66,11 +69,13 @@ def select_tasks(
     return sorted(by_name.values(), key=lambda task: task_order(task.name))
 
 
-def suite_tasks(suite: str, folder: Path | None = None) -> list[BenchTask]:
+def suite_tasks(suite: str, folder: Path | None = None, feeders: Path | None = None) -> list[BenchTask]:
     if suite not in suites():
         raise InputError(f"There is no suite '{suite}'. {suggest(suite, suites())}")
     if suite == RECORDED:
         return _recorded_tasks(folder)
+    if suite == PUBLISHED_FEEDERS:
+        return [BenchTask(each, f"--suite {suite}") for each in published_scenarios(suites()[suite], feeders)]
     return [BenchTask(_member(name), f"--suite {suite}") for name in suites()[suite]]
 
 

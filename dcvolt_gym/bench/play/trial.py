@@ -11,11 +11,12 @@ from dcvolt_gym.bench.play.playing import LONGEST_REASON, Player, Trial, failure
 from dcvolt_gym.bench.results.files import MAIN_METRICS, Outcome, Track
 from dcvolt_gym.bench.suites import PAPER, runs_on, suite_of
 from dcvolt_gym.control.policy import NotApplicable, Policy, Privileged
+from dcvolt_gym.sim.episode import key_in
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError
 
-MAIN_DIGITS, SIDE_DIGITS = 6, 3
+MAIN_DIGITS, VOLTAGE_DIGITS, SIDE_DIGITS = 6, 4, 3
 
 
 def run_trial(trial: Trial) -> Outcome:
@@ -36,7 +37,7 @@ def _play(trial: Trial) -> Outcome:
         claim = _claim(player.policy)
         tracks.append(_track(trial, plant, run, player, claim))
         runs.append({name: _rounded(figures, name) for name, figures in metrics.items() if _is_kept(name, figures)})
-        excerpt = excerpt or make_excerpt(plant, trial.split, trial.seed, player.actions)
+        excerpt = excerpt or make_excerpt(plant, trial.split, trial.seed, player.policy, player.actions)
     track = next((track for track in tracks if track in ("privileged", "central")), tracks[0])
     return Outcome(status="ok", claim=claim, track=track, runs=runs, excerpt=excerpt)
 
@@ -55,7 +56,10 @@ def _track(trial: Trial, plant: Plant, run: int, player: Player, claim: str | No
         return "central"
     if trial.entrant.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
         return None
-    mixing = find_mixing(partial(fresh_player, trial, plant, run), plant, np.stack(player.observations))
+    first = plant.drawn(
+        key_in(trial.scenario, trial.split, trial.seed, 0)
+    )  # whose nameplates go with those observations
+    mixing = find_mixing(partial(fresh_player, trial, plant, run), first, np.stack(player.observations))
     if mixing and claim == "local":
         raise InputError(f"it claims to be local, but {mixing}. Set track = 'central', or keep the rows apart.")
     return "central" if mixing else "local"
@@ -66,5 +70,5 @@ def _is_kept(metric: str, figures: Floats) -> bool:
 
 
 def _rounded(figures: Floats, metric: str) -> list[float]:
-    digits = MAIN_DIGITS if metric in MAIN_METRICS else SIDE_DIGITS
+    digits = MAIN_DIGITS if metric in MAIN_METRICS else VOLTAGE_DIGITS if metric.startswith("voltage") else SIDE_DIGITS
     return [float(f"{figure:.{digits}g}") for figure in figures.tolist()]

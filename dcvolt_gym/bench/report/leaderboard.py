@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from dcvolt_gym.bench.report.standings import Board
@@ -55,16 +56,23 @@ def _page(board: Board, entries: Sequence[Entry]) -> str:
         entry.policy: {name: t.outcome.excerpt.model_dump() for name, t in entry.tasks.items() if t.outcome.excerpt}
         for entry in entries
     }
+    data = {"order": list(board["tasks"]), "ranked": list(board["suites"]), "excerpts": excerpts}
     environment = Environment(autoescape=True, undefined=StrictUndefined, keep_trailing_newline=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "sort_keys": True}
     return environment.from_string(template).render(
         episodes=episodes_line(board),
         glossary=_glossary(board, entries),
-        data={**board, "order": list(board["tasks"]), "ranked": list(board["suites"]), "excerpts": excerpts},
+        data={**board, **data, "costs": {entry.policy: _episode_costs(entry) for entry in entries}},
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
+
+
+def _episode_costs(entry: Entry) -> dict[str, list[float]]:
+    """For each task, in 1e-4 p.u., as means over the training seeds."""
+    runs = {name: [run["cost"] for run in entry.tasks[name].outcome.runs] for name in entry.with_status("ok")}
+    return {name: (1e4 * np.mean(costs, axis=0)).round(2).tolist() for name, costs in runs.items()}
 
 
 def _glossary(board: Board, entries: Sequence[Entry]) -> dict[str, dict[str, str]]:

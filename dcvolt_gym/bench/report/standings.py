@@ -13,6 +13,7 @@ from dcvolt_gym.support.errors import InputError, suggest
 
 RANKED_EPISODES = 32
 RIVAL = "tuned-droop"
+SUITE_METRICS = ("violation_rms", "effort_rms", "cost")
 
 
 class TaskFigures(TypedDict):
@@ -39,6 +40,7 @@ class SuiteStanding(TypedDict):
     track_rank: int | None
     score: Estimate | None
     score_difference: Estimate | None  # its score minus the rival's, paired
+    means: dict[str, float] | None  # of each task's mean violation_rms, effort_rms and cost
 
 
 class Standing(SuiteStanding):
@@ -147,7 +149,12 @@ def _suite_standing(entry: Entry, suite: str, others: Mapping[str, Entry], again
         track_rank=None,
         score=estimate(score) if score else None,
         score_difference=estimate(lead) if score and lead else None,
+        means={metric: _mean_over(entry, members, metric) for metric in SUITE_METRICS} if score else None,
     )
+
+
+def _mean_over(entry: Entry, tasks: Sequence[str], metric: str) -> float:
+    return float(f"{np.mean([[run[metric] for run in entry.tasks[name].outcome.runs] for name in tasks]):.6g}")
 
 
 def _task_figures(entry: Entry, others: Mapping[str, Entry], against: str) -> dict[str, TaskFigures]:

@@ -25,7 +25,9 @@ class Table(NamedTuple):
 def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = True) -> Table:
     """With the `lead` over the rival, and each task's mean cost, as columns."""
     tasks = board["suites"][suite]["tasks"] if costs else []
-    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * lead]
+    lead = lead and board["against"] != board["suites"][suite]["zero"]  # a lead over the zero is the score itself
+    parts = {} if suite == CHALLENGE else {"violation": "violation_rms", "effort": "effort_rms"}
+    header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * lead, *parts]
     rows = []
     for row in best_first(board["entries"], suite):
         own = row["suites"][suite]
@@ -33,9 +35,11 @@ def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = 
         form = ".0f" if own["score"] and own["score"]["mean"] < -10 else ".1f"
         cells.append(_with_interval(own["score"], form) if own["status"] == "complete" else own["status"])
         cells += [_with_interval(own["score_difference"], "+" + form)] * lead
+        cells += [f"{own['means'][metric] * 1e4:.2f}" if own["means"] else "-" for metric in parts.values()]
         rows.append(cells + [_cost(row["tasks"].get(task)) for task in tasks])
     title = f"Ranking on the {suite} suite. Score: {board['suites'][suite]['zero']} 0, bound 100."
-    title += " Tasks: mean cost in 1e-4 p.u." * costs
+    shown = [*["violation and effort"] * bool(parts), *["each task's cost"] * costs]
+    title += f" Means in 1e-4 p.u.: {', and '.join(shown)}." * bool(shown)
     return Table(title, header + [short_name(task) for task in tasks], rows, 3)
 
 

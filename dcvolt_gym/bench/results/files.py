@@ -50,6 +50,24 @@ class Source(Settings):
     origin: Text
 
 
+class Sketch(Settings):
+    """A generated feeder, to be drawn. All but `places` name buses by their index there."""
+
+    about: Text
+    places: list[tuple[Level, Level]]  # lines from the substation, and a row
+    links: list[tuple[Level, Level]]
+    regulators: list[Level] = Field(default_factory=list)  # the buses that they feed
+    sites: list[Level]
+    inverters: list[Level]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        named = [*(bus for link in self.links for bus in link), *self.regulators, *self.sites, *self.inverters]
+        if not named or not all(0 <= bus < len(self.places) for bus in named):
+            raise ValueError("it names a bus that has no place.")
+        return self
+
+
 class Excerpt(Settings):
     """Part of the first episode at the first site, one value for each control step."""
 
@@ -61,6 +79,8 @@ class Excerpt(Settings):
     lowest: list[Level]  # v - 1, in 1e-4 p.u.
     highest: list[Level]
     dq_percent: list[Level]  # of the step limit
+    band: tuple[Figure, Figure] = (0.95, 1.05)
+    feeder: Sketch | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

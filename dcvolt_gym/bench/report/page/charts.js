@@ -1,7 +1,7 @@
 "use strict";
 // Everything is built from nodes and text, never from markup, so a name cannot become an element.
 
-const SVG_TAGS = new Set(["svg", "g", "line", "path", "rect", "text", "title"]);
+const SVG_TAGS = new Set(["svg", "g", "circle", "line", "path", "rect", "text", "title"]);
 const COLOURS = ["#2f7ed8", "#e8710a", "#1a9c62", "#d63864", "#8a5cd6", "#0ea5b5", "#b8900a", "#96603a", "#c24fc0",
   "#6c9a1f", "#76839a"];
 const SHAPES = ["M-4.5 0a4.5 4.5 0 1 0 9 0a4.5 4.5 0 1 0 -9 0", "M-4 -4h8v8h-8z", "M0 -5.5L5 4h-10z",
@@ -91,12 +91,58 @@ function tradeOffChart(title, points, width) {
   });
 }
 
+// `rows` are { label, colour, costs }.
+function spreadChart(title, rows, width) {
+  const left = 100, right = width - 10, pitch = 20, bottom = 4 + rows.length * pitch;
+  const quantile = (sorted, share) => {
+    const at = share * (sorted.length - 1), below = sorted[Math.floor(at)];
+    return below + (at % 1) * (sorted[Math.ceil(at)] - below);
+  };
+  const axis = rootAxis(Math.max(0, ...rows.map((row) => row.costs.reduce((most, cost) => Math.max(most, cost), 0))));
+  const x = (cost) => +(left + axis.share(cost) * (right - left)).toFixed(1);
+  return make("figure", {}, make("figcaption", {}, title),
+    make("svg", { viewBox: `0 0 ${width} ${bottom + 18}`, role: "img", "aria-label": title },
+      axis.ticks.flatMap((tick) => [make("line", { class: "grid", x1: x(tick), x2: x(tick), y1: 2, y2: bottom }),
+        make("text", { x: x(tick), y: bottom + 13, "text-anchor": "middle" }, String(tick))]),
+      rows.map((row, place) => {
+        const y = 4 + (place + 0.5) * pitch, sorted = row.costs.toSorted((a, b) => a - b);
+        const [first, median, third] = [0.25, 0.5, 0.75].map((share) => quantile(sorted, share));
+        const every = Math.ceil(sorted.length / 200), dots = sorted.filter((_, at) => (sorted.length - 1 - at) % every === 0);
+        return make("g", { class: "spread" },
+          make("title", {}, `${row.label}: median ${median.toFixed(2)}, worst ${sorted.at(-1).toFixed(2)}`),
+          make("text", { x: left - 8, y: y + 4, "text-anchor": "end" },
+            row.label.length > 15 ? `${row.label.slice(0, 14)}\u2026` : row.label),
+          dots.map((cost, at) => make("circle",
+            { cx: x(cost), cy: y + ((at % 3) - 1) * 3, r: 1.9, fill: row.colour, opacity: 0.55 })),
+          make("path", { d: `M${x(first)} ${y - 7}H${x(third)}v14H${x(first)}zM${x(median)} ${y - 7}v14`,
+            fill: "none", stroke: row.colour }));
+      })));
+}
+
+function feederChart(feeder, width) {
+  const [columns, rows] = [0, 1].map((axis) => Math.max(1, ...feeder.places.map((place) => Math.abs(place[axis]))));
+  const at = feeder.places.map(([across, row]) => [+(14 + (across / columns) * (width - 28)).toFixed(1), 14 - row * 15]);
+  const dot = (bus, r, paint) => make("circle", { cx: at[bus][0], cy: at[bus][1], r, ...paint });
+  const title = `The episode's generated feeder: ${feeder.about}`;
+  return make("figure", {}, make("figcaption", {}, title),
+    make("svg", { viewBox: `0 0 ${width} ${28 + rows * 15}`, role: "img", "aria-label": title },
+      make("path", { class: "wire", d: feeder.links.map(([a, b]) => `M${at[a].join(" ")}V${at[b][1]}H${at[b][0]}`).join("") }),
+      at.map((_, bus) => dot(bus, 2.2, { fill: "var(--soft)" })),
+      feeder.inverters.map((bus) => dot(bus, 4.5, { fill: "var(--accent)" })),
+      feeder.sites.map((bus) => make("rect",
+        { x: at[bus][0] - 8, y: at[bus][1] - 8, width: 16, height: 16, fill: "none", stroke: "var(--ink)", "stroke-width": 1.5 })),
+      feeder.regulators.map((bus) => make("path", { d: SHAPES[3], fill: "var(--ink)",
+        transform: `translate(${at[bus][0] - (width - 28) / columns / 2} ${at[bus][1]})` }))),
+    make("p", { class: "hint" }, "The source is at the top left. Blue dots are inverters, and squares data centers."
+      + (feeder.regulators.length ? " Diamonds are regulators." : "") + " Lengths are not to scale."));
+}
+
 // `both` are the excerpts on show, which share their axes.
 function episodeCharts(excerpt, both, colour, width) {
   const times = excerpt.lowest.map((_, step) => excerpt.start_s + (step + 1) * excerpt.step_s);
   const across = linearAxis(excerpt.start_s, times.at(-1), width < 420 ? 5 : 8);
   const all = (key) => both.flatMap((each) => each[key]);
-  const volts = (level) => 1 + level / 1e4, frame = { width, height: 120, across };
+  const volts = (level) => 1 + level / 1e4, frame = { width, height: 120, across }, [low, high] = excerpt.band;
   const series = (d, paint) => make("path", { class: "series", d, stroke: paint, fill: "none" });
   const widest = Math.max(5, ...all("dq_percent").map(Math.abs));
   return [
@@ -106,10 +152,11 @@ function episodeCharts(excerpt, both, colour, width) {
     }),
     chart({
       ...frame, height: 190, title: `Voltage at bus ${excerpt.bus}, p.u.`,
-      up: linearAxis(volts(Math.min(-550, ...all("lowest")) - 50), volts(Math.max(550, ...all("highest")) + 50), 6),
+      up: linearAxis(Math.min(low - 0.005, ...all("lowest").map(volts)) - 0.005,
+        Math.max(high + 0.005, ...all("highest").map(volts)) + 0.005, 6),
       behind: (x, y) => make("rect", {
         class: "band", x: x(excerpt.start_s), width: x(times.at(-1)) - x(excerpt.start_s),
-        y: y(1.05), height: y(0.95) - y(1.05),
+        y: y(high), height: y(low) - y(high),
       }),
       draw: (x, y) => {
         const edge = (key) => times.map((t, at) => [x(t), y(volts(excerpt[key][at]))]);

@@ -71,9 +71,13 @@ function columnsFor(task) {
   if (!task) {
     const unfinished = (entry) => (standing(entry).status === "complete" ? undefined : status(standing(entry).status));
     const score = (entry) => standing(entry).score, lead = (entry) => standing(entry).score_difference;
+    const part = (title, metric) => estimateColumn(title, (entry) => standing(entry).means
+      && { mean: standing(entry).means[metric] }, { scale: 1e4, digits: 2, interval: false });
     return [{ title: "Rank", ascending: true, value: rank, cell: (entry) => String(rank(entry) ?? "\u2013") }, policy,
       estimateColumn("Score", score, { better: 1, or: unfinished }), barColumn(score),
-      estimateColumn(`vs ${board.against}`, lead, { better: 1, signed: true }), track,
+      ...(board.against === board.suites[chosenSuite()].zero ? []
+        : [estimateColumn(`vs ${board.against}`, lead, { better: 1, signed: true })]),
+      ...(chosenSuite() === "challenge" ? [] : [part("Violation", "violation_rms"), part("Effort", "effort_rms")]), track,
       ...chosenTasks().map((name) => cost(shortName(name), name, false))];
   }
   const of = (key) => (entry) => figuresOf(entry, task)[key], small = { scale: 1e4, digits: 2 };
@@ -115,7 +119,7 @@ function drawNotes(task, entries) {
   byId("caption").textContent = (task
     ? "Cost, violation RMS and effort are in 1e-4 p.u., and the peak in 1e-2 p.u."
     : `The score is the mean over the ${chosenSuite()} tasks, where ${board.suites[chosenSuite()].zero} gets 0. `
-      + "Each task's column is its mean cost in 1e-4 p.u.")
+      + "Each task's column is its mean cost. Costs, violation and effort are in 1e-4 p.u.")
     + " Small figures are 95% intervals. A difference is paired by episode, and coloured when its interval is clear of 0.";
   const notes = entries.flatMap((entry) => {
     const { reason, track, status } = standing(entry);
@@ -128,10 +132,10 @@ function drawNotes(task, entries) {
   if (entries.some((entry) => entry.track === "privileged")) {
     notes.push("A privileged reference is told more than any inverter could know, so it has no rank.");
   }
+  const estimated = chosenTasks().filter((name) => board.tasks[name].bound_is_estimate).map(shortName);
+  if (estimated.length) notes.push(`The bound on ${estimated.join(", ")} is an estimate, since AC flow is not convex.`);
   for (const name of chosenTasks()) {
-    const facts = board.tasks[name];
-    if (facts.bound_is_estimate) notes.push(`The bound on ${shortName(name)} is an estimate, since AC flow is not convex.`);
-    notes.push(...facts.recordings.map((source) => `${source.file}: ${source.origin}. SHA-256 ${source.sha256}`));
+    notes.push(...board.tasks[name].recordings.map((source) => `${source.file}: ${source.origin}. SHA-256 ${source.sha256}`));
   }
   byId("notes").replaceChildren(...notes.map((note) => make("li", {}, note)));
 }
@@ -150,9 +154,20 @@ function drawPlots() {
     })), width)));
 }
 
+function drawSpreads() {
+  const holder = byId("spreads"), width = parseFloat(getComputedStyle(holder).gridTemplateColumns) || 320;
+  holder.replaceChildren(...chosenTasks().map((task) => spreadChart(shortName(task), shownEntries()
+    .filter((entry) => figuresOf(entry, task).cost)
+    .sort((first, second) => first.tasks[task].cost.mean - second.tasks[task].cost.mean)
+    .map((entry) => ({ label: entry.policy, colour: looks.get(entry.policy).colour, costs: own(board.costs, entry.policy)[task] })),
+  width)));
+}
+
 function drawEpisode() {
   const task = byId("episode-task").value, sides = ["left", "right"];
   const excerpts = sides.map((side) => own(own(board.excerpts, byId(side).value), task));
+  const feeder = excerpts.find((excerpt) => excerpt?.feeder)?.feeder;
+  byId("feeder").replaceChildren(...(feeder ? [feederChart(feeder, byId("feeder").clientWidth || 320)] : []));
   sides.forEach((side, place) => {
     const holder = byId(`${side}-charts`), colour = looks.get(byId(side).value).colour;
     holder.replaceChildren(...(excerpts[place]
@@ -169,6 +184,7 @@ function taskOptions() {
 
 function drawAll() {
   drawRanking();
+  drawSpreads();
   drawPlots();
   drawEpisode();
 }
@@ -179,7 +195,8 @@ byId("task").append(...scored.map((suite) => make("option", { value: `${suite} s
 byId("episode-task").append(...taskOptions());
 const names = board.entries.map((entry) => entry.policy);
 for (const side of ["left", "right"]) byId(side).append(...names.map((name) => make("option", { value: name }, name)));
-byId("right").value = [board.against, "droop", ...names].find((name) => names.indexOf(name) > 0) ?? names[0];
+byId("left").value = (scored.length && board.entries.find((entry) => entry.suites[scored[0]].rank === 1)?.policy) || names[0];
+byId("right").value = [board.against, "droop", ...names].find((name) => names.includes(name) && name !== byId("left").value) ?? names[0];
 byId("task").addEventListener("change", () => {
   sorting = null;
   byId("episode-task").value = chosenTasks()[0];
@@ -187,5 +204,5 @@ byId("task").addEventListener("change", () => {
 });
 byId("track").addEventListener("change", drawAll);
 for (const id of ["episode-task", "left", "right"]) byId(id).addEventListener("change", drawEpisode);
-addEventListener("resize", () => { drawPlots(); drawEpisode(); });
+addEventListener("resize", () => { drawSpreads(); drawPlots(); drawEpisode(); });
 drawAll();
