@@ -23,7 +23,7 @@ from dcvolt_gym.support.reading import read_text
 
 REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
 PRIVILEGED = ("ideal-switching", "bound")
-LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt")
+LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt", "generalist")
 SHIPPED = REFERENCES + PRIVILEGED + LEARNED
 
 _SIMPLE: dict[str, Callable[[], Policy]] = {

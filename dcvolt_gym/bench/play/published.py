@@ -5,9 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import NamedTuple
 
+from dcvolt_gym.bench.suites import PUBLISHED_FEEDERS, short_name, suites
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.tasks import read_scenario
-from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.errors import InputError, notify, suggest
 from dcvolt_gym.support.paths import shipped
 
 MOST_FOLDERS = 20_000  # so that a home folder given by mistake does not take all day
@@ -30,13 +31,20 @@ def published_scenarios(names: list[str], folder: Path | None) -> list[Scenario]
         if path := next((found[file.lower()] for file in files if file.lower() in found), None):
             scenarios.append(read_scenario(shipped("benchmarks", "published", f"{name}.toml"), name, feeder=path))
         else:
-            missing.append(f"{name.removesuffix('-v0')} needs {files[0]}: {source}")
+            missing.append(f"{short_name(name)} needs {files[0]}: {source}")
     if not scenarios:
         lack = f"{folder} holds none of them" if folder else "give the folder that holds them with --feeders DIR"
         raise InputError("\n  - ".join([f"The published suite's feeders are not shipped, and {lack}.", *missing]))
     for line in missing:
         notify(f"Skipped, since it is not in {folder}. {line}")
     return scenarios
+
+
+def published_scenario(name: str, folder: Path) -> Scenario:
+    known = {short_name(each).lower(): each for each in suites()[PUBLISHED_FEEDERS]}
+    if (found := known.get(short_name(name).lower())) is None:
+        raise InputError(f"--feeders goes with a task of the published suite. {suggest(name, known.values())}")
+    return published_scenarios([found], folder)[0]
 
 
 def _files_in(folder: Path) -> dict[str, Path]:

@@ -1,0 +1,132 @@
+import copy
+import json
+
+import numpy as np
+import pytest
+import torch
+from helpers import changed, dcvolt
+
+from dcvolt_gym import make_policy
+from dcvolt_gym.control.learned import load_learned
+from dcvolt_gym.control.wide_features import NAMES
+from dcvolt_gym.learn.adjoint import sweep
+from dcvolt_gym.learn.adjoint.optimizer import Soap
+from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
+from dcvolt_gym.learn.recipe import load_recipe, recipe_path
+from dcvolt_gym.sim.plant import Plant
+
+RECIPE = load_recipe(recipe_path("generalist"))
+OWN = """version = 1
+[[sites]]
+bus = 22
+profile = "h100"
+swing = 0.12
+random_start = true
+[inverters]
+buses = [21, 22]
+ratings_mva = 9
+[timing]
+duration_s = 120
+"""
+
+
+def trainer_for(scenario, envs=2, **options):
+    recipe = RECIPE.model_copy(update={"envs": envs, "options": {"window": 25, "largest_pull": 1e9} | options})
+    return AdjointTrainer(recipe, [Plant(scenario)], 0)
+
+
+def test_the_torch_and_numpy_forms_agree():
+    shipped, trainer = make_policy("generalist"), trainer_for(changed("FieldSite"))
+    trainer.start_from(shipped.weights)
+    trainer.find_gradient()
+    inputs = trainer._values[0].reshape(-1, len(NAMES))
+    expected = trainer.network(torch.from_numpy(inputs)).detach().numpy()
+    assert expected.std() > 0.01
+    np.testing.assert_allclose(shipped.forward(inputs), expected, atol=1e-5)
+    np.testing.assert_allclose(trainer._values[-1].reshape(-1, 1), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("delay_s", [0, 2])
+def test_the_gradient_is_that_of_the_simulated_cost(delay_s):
+    """With weights only on the inputs that the sweep follows exactly, it must match finite differences."""
+    narrow = {"band": [0.995, 1.005], "sensors": {"delay_s": delay_s}, "timing": {"unscored_s": 0}}
+    scenario = changed("Overswing", site={"swing": 0.006}, inverters={"ratings_mva": 90, "step_limit": 0.02}, **narrow)
+    trainer = trainer_for(scenario, power=0)
+    exact = [NAMES.index("voltage"), NAMES.index("voltage_excess"), *sweep.FOLLOWING[sweep.Q :]]
+    first, *_, last = trainer._layers
+    first.weight.data[:, [column for column in range(len(NAMES)) if column not in exact]] = 0
+    last.weight.data *= 10
+
+    def cost(direction, size):
+        nudged = copy.deepcopy(trainer)
+        for name, tensor in nudged.tensors.items():
+            tensor.data += size * direction[name]
+        nudged.find_gradient()
+        return (nudged._windows[0].batch.simulator.metrics()["cost"] ** 2).sum() / 5e-4**2
+
+    played = copy.deepcopy(trainer)
+    played.find_gradient()
+    for name in ("0.weight", "2.weight", "4.bias"):
+        direction = {each: torch.zeros_like(tensor) for each, tensor in trainer.tensors.items()}
+        direction[name] = played.tensors[name].grad * (trainer.tensors[name] != 0)
+        slope = float(direction[name].norm())
+        direction[name] /= slope
+        assert (cost(direction, 3e-4) - cost(direction, -3e-4)) / 6e-4 == pytest.approx(slope, rel=0.03), name
+
+
+def test_relays_and_nodes_follow_the_taps_as_a_power_flow_does():
+    plant = Plant(changed("FieldTaps")).drawn(1)
+    circuit, (per_tap, relayed) = plant.model.circuit, plant.model.tap_slopes
+    rest, taps = np.zeros(circuit.devices + 1), circuit.nominal_taps
+    raised = taps + np.eye(len(taps))[0]
+    np.testing.assert_allclose(
+        circuit.flow(rest[:, None], raised).voltages[:, 0] - plant.model.nominal, per_tap[:, 0], atol=2e-5
+    )
+    assert relayed[0, plant.agents] == pytest.approx(0.00625, rel=0.1)
+    assert np.abs(circuit.relay_errors(rest, taps)).max() <= max(each.band for each in plant.feeder.regulators) / 2
+
+
+def test_soap_solves_an_ill_conditioned_fit_that_adam_does_not():
+    torch.manual_seed(0)
+    inputs = torch.randn(256, 12) @ (torch.randn(12, 12) * torch.logspace(0, -2, 12)[:, None])
+    wanted = inputs @ torch.randn(12, 3)
+
+    def left_by(optimizer_class):
+        weights = torch.zeros(3, 12, requires_grad=True)
+        optimizer = optimizer_class([weights])
+        for step in range(300):
+            optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 300)
+            optimizer.zero_grad()
+            (loss := (inputs @ weights.T - wanted).square().mean()).backward()
+            optimizer.step()
+        return loss.item()
+
+    assert left_by(Soap) < left_by(torch.optim.Adam) / 5
+
+
+@pytest.mark.parametrize(("rate", "kept"), [(0.0007, False), (0.5, True)])
+def test_adapting_keeps_the_shipped_weights_unless_validation_improves(rate, kept, tmp_path):
+    task, recipe = tmp_path / "mine.toml", tmp_path / "recipe.toml"
+    task.write_text(OWN)
+    recipe.write_text(
+        recipe_path("generalist").read_text().replace("learning_rate = 0.0007", f"learning_rate = {rate}")
+    )
+    done = dcvolt("train", recipe, "--task", task, "--from", "generalist", "--steps", 60_000, "--out", tmp_path / "out")
+    assert done.status == 0 and ("did not improve" in done.out) == kept, done
+    ours, shipped = load_learned(tmp_path / "out/seed0").weights, make_policy("generalist").weights
+    assert all(np.array_equal(ours[name], shipped[name]) for name in shipped) == kept
+    ratio = json.loads((tmp_path / "out/seed0/run.json").read_text())["validation_cost_over_start"]
+    assert ratio == 1 if kept else ratio < 1
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["ppo", "--from", "generalist"], "--from needs generalist"),
+        (["generalist", "--from", "droop"], "no trained policy"),
+        (["generalist", "--from", "bptt"], "another wiring"),
+    ],
+)
+def test_adapting_refuses_what_it_cannot_start_from(arguments, message, tmp_path):
+    assert message in dcvolt("train", *arguments, "--task", "Overswing", "--out", tmp_path).err
+    assert not list(tmp_path.iterdir())
