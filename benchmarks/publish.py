@@ -5,71 +5,174 @@ A table stands in a page between `<!-- NAME -->` and `<!-- end -->`.
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import gymnasium
+import numpy as np
+from admission import CRITERIA, admission, feeder_facts, published
+from field_studies import STUDIES
+from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
 import dcvolt_gym
-from dcvolt_gym.bench.report.standings import standings
+from dcvolt_gym.bench.report.standings import Board, standings
 from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
 from dcvolt_gym.bench.results.merge import merge
-from dcvolt_gym.bench.suites import short_name
+from dcvolt_gym.bench.suites import CHALLENGE, FIELD, PAPER, PUBLISHED_FEEDERS, short_name, suites
 from dcvolt_gym.control.lookup import LEARNED, build_policy, trained_runs
 from dcvolt_gym.control.rollout import record
+from dcvolt_gym.control.scope import scope_of
+from dcvolt_gym.envs.viewer import draw_feeder
 from dcvolt_gym.plots.episode import episode_figure
 from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
 
 ROOT = Path(__file__).resolve().parents[1]
+TASKS_PAGE = ROOT / "docs/tasks.md"
+NEAR = 0.3e-4  # of cost: as good, for one feeder
+Placed = tuple[Path, str, str]  # a table's page, name and text
 
 
-def tables() -> Iterator[tuple[Path, str, str]]:
-    """Each table's page, name and text."""
-    board = standings(merge(read_entries([PUBLISHED])))
-    figures: Any = {entry["policy"]: entry["tasks"] for entry in board["entries"]}
-    paper, challenge = (
-        [name for name, facts in board["tasks"].items() if facts["suite"] == suite] for suite in ("paper", "challenge")
+def tables() -> Iterator[Placed]:
+    board, studies = standings(merge(read_entries([PUBLISHED]))), json.loads(STUDIES.read_text(encoding="utf-8"))
+    yield ROOT / "README.md", "ranking", as_markdown(ranking_table(board, FIELD))
+    yield TASKS_PAGE, "challenge ranking", as_markdown(ranking_table(board, CHALLENGE, lead=False))
+    yield from _field_tables(studies)
+    yield from _released_tables(studies)
+    policies = ("none", "volt-var", "switching", "tuned-droop", "generalist", "bptt", "bound")
+    losses = [f"{published('tuned-droop', task, 'loss_share').mean():.1%}" for task in suites()[PUBLISHED_FEEDERS]]
+    rows = [[*row, share] for row, share in zip(_costs(PUBLISHED_FEEDERS, policies), losses, strict=True)]
+    yield TASKS_PAGE, "published costs", _table(["task", *policies, "losses"], rows)
+    for agent in LEARNED:
+        yield from _card_tables(agent, board, studies["droops_alone"].get(agent))
+    yield (
+        ROOT / "baselines/generalist/README.md",
+        "beyond",
+        _table(["on test episodes", "measured"], _generalist(board)),
     )
 
-    def cost(policy: str, task: str) -> float:
-        return float(figures[policy][task]["cost"]["mean"])
 
-    yield ROOT / "README.md", "ranking", as_markdown(ranking_table(board, "challenge", lead=False))
+def _table(header: Sequence[str], rows: list[list[str]]) -> str:
+    return as_markdown(Table("", list(header), rows, 1))
 
-    policies = ("none", "droop", "switching", "tuned-droop", "ideal-switching", "bptt", "ppo")
-    rows = [[short_name(task), *(f"{cost(policy, task) * 1e4:.2f}" for policy in policies)] for task in paper]
-    yield ROOT / "docs/tasks.md", "paper costs", as_markdown(Table("", ["task", *policies], rows, 1))
+
+def _cost(policy: str, task: str) -> float:
+    return float(published(policy, task).mean())
+
+
+def _costs(suite: str, policies: Sequence[str]) -> list[list[str]]:
+    return [
+        [short_name(task), *(f"{_cost(policy, task) * 1e4:.2f}" for policy in policies)] for task in suites()[suite]
+    ]
+
+
+def _field_tables(studies: dict[str, Any]) -> Iterator[Placed]:
+    tasks = suites()[FIELD]
+    names, figures = [short_name(task) for task in tasks], [admission(task) for task in tasks]
+    rows = [
+        [what, f"{'at most' if at_most else 'at least'} {limit:{form}}", *(f"{own[at]:{form}}" for own in figures)]
+        for at, (what, limit, at_most, form) in enumerate(CRITERIA)
+    ]
+    yield TASKS_PAGE, "field admission", _table(["criterion", "limit", *names], rows)
+
+    forms = {"buses": ".0f", "rating_mva": ".0f", "sites_mw": ".1f", "swing": ".3f", "losses": ".1%"}
+    rows = []
+    for task in tasks:
+        facts = {**feeder_facts(task), "losses": published("tuned-droop", task, "loss_share")}
+        rows.append(
+            [short_name(task), *(f"{facts[key].min():{f}} to {facts[key].max():{f}}" for key, f in forms.items())]
+        )
+    yield (
+        TASKS_PAGE,
+        "field ranges",
+        _table(["task", "buses", "trunk, MVA", "sites, MW", "swing, p.u.", "losses"], rows),
+    )
+
+    rows = [
+        [short_name(task), f"{one * 1e4:.2f}", f"{each * 1e4:.2f}", f"{1 - each / one:.0%}"]
+        for task, (one, each) in ((task, costs.values()) for task, costs in studies["tuned_for_each_feeder"].items())
+    ]
+    yield TASKS_PAGE, "tuned for each", _table(["task", "one setting", "tuned for each feeder", "gain"], rows)
+
+
+def _released_tables(studies: dict[str, Any]) -> Iterator[Placed]:
+    policies = ("none", "droop", "switching", "tuned-droop", "ideal-switching", "generalist", "bptt", "ppo")
+    yield TASKS_PAGE, "paper costs", _table(["task", *policies], _costs(PAPER, policies))
 
     pairs = (("tuned-droop", "bound"), ("droop", "tuned-droop"), ("none", "tuned-droop"))
-    rows = [[short_name(task), *(f"{cost(a, task) / cost(b, task):.2f}" for a, b in pairs)] for task in challenge]
-    yield ROOT / "docs/tasks.md", "admission", as_markdown(Table("", ["task", *map(" / ".join, pairs)], rows, 1))
+    rows = [[short_name(t), *(f"{_cost(a, t) / _cost(b, t):.2f}" for a, b in pairs)] for t in suites()[CHALLENGE]]
+    yield TASKS_PAGE, "admission", _table(["task", *map(" / ".join, pairs)], rows)
 
-    for agent in LEARNED:
-        card, rows = ROOT / "baselines" / agent / "README.md", []
-        for task in challenge:
-            difference = "{mean:+.2f} [{low:+.2f}, {high:+.2f}]".format(
-                **{key: value * 1e4 for key, value in figures[agent][task]["cost_difference"].items()}
-            )
-            change = cost(agent, task) / cost("tuned-droop", task) - 1
-            rows.append([short_name(task), f"{cost(agent, task) * 1e4:.2f}", difference, f"{change:+.0%}"])
-        yield card, "results", as_markdown(Table("", ["task", "cost", "minus tuned-droop [95%]", "change"], rows, 1))
-        runs = [json.loads((folder / "run.json").read_text()) for folder in trained_runs(agent)]
-        rows = [
-            [
-                run["command"],
-                f"{run['steps']:,}",
-                f"{run['cpu_s'] / 60:.1f}",
-                f"{run['chosen_at_steps']:,}",
-                f"{run['validation_cost_over_tuned_droop']:.3f}",
-            ]
-            for run in runs
+    rows = [
+        [
+            short_name(task),
+            f"{found['sites_mw']:.1f}",
+            "{losses_mw:.1f} ({loss_share:.0%})".format(**found) if found["losses_mw"] else "-",
+            f"{found['collapsed']:.0%}",
         ]
-        header = ["command", "control steps", "CPU minutes", "chosen at", "validation cost / tuned-droop's"]
-        yield card, "training", as_markdown(Table("", header, rows, 1))
+        for task, found in studies["challenge_on_ac"].items()
+    ]
+    yield TASKS_PAGE, "challenge on ac", _table(["task", "sites, MW", "losses, MW (of the load)", "collapses"], rows)
+
+
+def _card_tables(agent: str, board: Board, alone: dict[str, Any] | None) -> Iterator[Placed]:
+    card, scope = ROOT / "baselines" / agent / "README.md", scope_of(trained_runs(agent)[0])
+    suite = FIELD if scope and suites()[FIELD][0] in scope.tasks else CHALLENGE
+    entry: Any = next(row for row in board["entries"] if row["policy"] == agent)
+    rows = []
+    for task in suites()[suite]:
+        difference = "{mean:+.2f} [{low:+.2f}, {high:+.2f}]".format(
+            **{key: value * 1e4 for key, value in entry["tasks"][task]["cost_difference"].items()}
+        )
+        change = _cost(agent, task) / _cost("tuned-droop", task) - 1
+        rows.append([short_name(task), f"{_cost(agent, task) * 1e4:.2f}", difference, f"{change:+.0%}"])
+    score = "Its score on the {} suite is {mean:.1f} [{low:.1f}, {high:.1f}].".format(
+        suite, **entry["suites"][suite]["score"]
+    )
+    score += f" With the network silenced, what it builds on scores {alone['score']:.1f} alone." if alone else ""
+    yield card, "results", _table(["task", "cost", "minus tuned-droop [95%]", "change"], rows) + f"\n\n{score}"
+    runs = [json.loads((folder / "run.json").read_text()) for folder in trained_runs(agent)]
+    rows = [
+        [
+            run["command"],
+            f"{run['steps']:,}",
+            f"{run['cpu_s'] / 60:.1f}",
+            f"{run['chosen_at_steps']:,}",
+            f"{run['validation_cost_over_tuned_droop']:.3f}",
+        ]
+        for run in runs
+    ]
+    header = ["command", "control steps", "CPU minutes", "chosen at", "validation cost / tuned-droop's"]
+    yield card, "training", _table(header, rows)
+
+
+def _generalist(board: Board) -> list[list[str]]:
+    def costs(policy: str, suite: str) -> Any:
+        return np.array([_cost(policy, task) for task in suites()[suite]])
+
+    ours, tuned = (
+        np.hstack([published(name, task) for task in suites()[FIELD]]) for name in ("generalist", "tuned-droop")
+    )
+    collapses = sum(published("generalist", task, "collapsed").sum() for task in suites()[FIELD])
+    real, paper = costs("generalist", PUBLISHED_FEEDERS), costs("generalist", PAPER)
+    score: Any = next(row["score"] for row in board["entries"] if row["policy"] == "generalist")
+    return [
+        ["Field suite: mean cost over tuned-droop's", f"{ours.mean() / tuned.mean():.2f}"],
+        ["Its feeders on which it costs under 0.3 more than tuned-droop", f"{(ours <= tuned + NEAR).mean():.0%}"],
+        ["Those that it collapses", f"{collapses:.0f}"],
+        [
+            "Published feeders on which it beats tuned-droop",
+            f"{(real < costs('tuned-droop', PUBLISHED_FEEDERS)).sum()} of 6",
+        ],
+        ["Its worst cost there, less none's", f"{(real - costs('none', PUBLISHED_FEEDERS)).max() * 1e4:+.2f}"],
+        ["Paper tasks: its worst cost over droop's", f"{(paper / costs('droop', PAPER)).max():.2f}"],
+        ["Those on which it beats switching", f"{(paper < costs('switching', PAPER)).sum()} of 6"],
+        ["Challenge suite: score", f"{score['mean']:.1f}"],
+    ]
 
 
 def with_table(page: str, name: str, table: str) -> str:
@@ -80,9 +183,16 @@ def with_table(page: str, name: str, table: str) -> str:
 
 
 def draw_pictures() -> None:
-    plant = Plant(dcvolt_gym.load_scenario("Overswing", profile="h200", duration_s=700))
-    plays = {name: record(plant, build_policy(name, plant), "validation", 0) for name in ("droop", "switching", "bptt")}
-    save_figure(episode_figure("Overswing, on a generated H200 workload", plays), ROOT / "docs/episode.png")
+    plant = Plant(dcvolt_gym.load_scenario("FieldSite", profile="h200", duration_s=700))
+    tuned = dcvolt_gym.make_policy("tuned-droop", "FieldSite")
+    policies = {
+        "none": build_policy("none", plant),
+        "tuned-droop": tuned,
+        "generalist": build_policy("generalist", plant),
+    }
+    plays = {name: record(plant, policy, "validation", 0) for name, policy in policies.items()}
+    save_figure(episode_figure("A generated feeder and H200 workload from FieldSite", plays), ROOT / "docs/episode.png")
+    save_figure(_feeders_figure(), ROOT / "docs/feeders.png")
 
     env, policy = gymnasium.make("dcvolt/Overswing-v0", render_mode="rgb_array"), dcvolt_gym.make_policy("droop")
     observation, _ = env.reset(seed=0)
@@ -90,6 +200,20 @@ def draw_pictures() -> None:
     for _ in range(450):
         observation, *_ = env.step(policy.act(observation[None])[0])  # type: ignore[index]
     imsave(ROOT / "docs/frame.png", env.render())  # type: ignore[arg-type]
+
+
+def _feeders_figure() -> Figure:
+    figure = Figure(figsize=(11, 7), layout="constrained")
+    for at, task in enumerate(suites()[FIELD]):
+        simulator = Simulator(Plant(dcvolt_gym.load_scenario(task)), 1, "validation", keep_voltages=True)
+        simulator.start_all(0, at)
+        plant, axes = simulator.plant_of(0), figure.add_subplot(2, 2, at + 1)
+        draw_feeder(figure, axes, plant, simulator.voltages[0, 0, plant.rows], legend=at >= 2)
+        peak_mw = sum(max(site.peak_mw or ()) for site in plant.scenario.sites)
+        axes.set_title(
+            f"{short_name(task)}: generated, {peak_mw:.1f} MW on {plant.feeder.base_mva:.0f} MVA", fontsize=10
+        )
+    return figure
 
 
 if __name__ == "__main__":

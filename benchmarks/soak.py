@@ -11,22 +11,25 @@ import gymnasium
 import numpy as np
 
 import dcvolt_gym
+from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.paths import task_names
 
 ENVS = 64
 GROWTH_MB = 0.5
+FEEDER_SPREAD_MB = 1.5  # generated feeders differ in size, so the memory that a batch of them holds wanders
 
 
-def soak(task: str, steps: int) -> dict[str, float]:
+def soak(task: Task, steps: int) -> dict[str, float]:
     """`steps` for each env. Returns what was seen."""
     envs: Any = dcvolt_gym.make_vec(task, ENVS, autoreset_mode=gymnasium.vector.AutoresetMode.SAME_STEP)
-    ratings, simulator = envs.context.ratings, envs._simulator  # observations clip q, so they could not show a fault
+    simulator = envs._simulator  # observations clip q, so they could not show a fault
     rng, shape = np.random.default_rng(0), envs.action_space.shape
     kind = np.arange(ENVS)[:, None] % 4
     held, episodes, collapses, settled_mb = np.ones(shape), 0, 0, 0.0
-    envs.reset(seed=0)
     tracemalloc.start()
     try:
+        envs.reset(seed=0)
+        ratings = envs.context.ratings
         for step in range(steps):
             if step % 150 == 0:  # long enough to reach every rating
                 held = rng.choice([-1.0, 1.0], shape)
@@ -34,6 +37,8 @@ def soak(task: str, steps: int) -> dict[str, float]:
             extreme = rng.choice([-np.inf, -1e300, -7.0, 0.0, 5e-324, 7.0, np.inf], shape)
             actions = np.choose(kind, [held, rng.uniform(-1, 1, shape), extreme, (-1) ** step * held])
             observations, rewards, terminated, truncated, _ = envs.step(actions)
+            if simulator.plant.varied and (terminated | truncated).any():
+                ratings = envs.context.ratings
             _require(bool(np.isfinite(rewards).all()), task, step, "a reward is not finite")
             _require(observations in envs.observation_space, task, step, "an observation is outside its space")
             _require(bool((np.abs(simulator.q) <= ratings).all()), task, step, "a q is past its rating")
@@ -43,7 +48,12 @@ def soak(task: str, steps: int) -> dict[str, float]:
         growth_mb = tracemalloc.get_traced_memory()[0] / 1e6 - settled_mb
     finally:
         tracemalloc.stop()
-    _require(growth_mb < GROWTH_MB, task, steps, f"memory grew by {growth_mb:.1f} MB")
+    _require(
+        growth_mb < GROWTH_MB + FEEDER_SPREAD_MB * simulator.plant.varied,
+        task,
+        steps,
+        f"memory grew by {growth_mb:.1f} MB",
+    )
     return {
         "steps": steps * ENVS,
         "episodes": int(episodes),
@@ -52,7 +62,7 @@ def soak(task: str, steps: int) -> dict[str, float]:
     }
 
 
-def _require(holds: bool, task: str, step: int, fault: str) -> None:
+def _require(holds: bool, task: Task, step: int, fault: str) -> None:
     if not holds:
         raise AssertionError(f"{task}, step {step}: {fault}")
 

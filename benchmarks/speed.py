@@ -29,6 +29,7 @@ from dcvolt_gym.grid.feeder import Feeder
 ROUNDS = 8
 STEPS = 1200  # one episode
 SECTIONS = 27  # of the generated three-phase feeder, which then has 279 nodes
+FIELD_BATCHES = (("FieldSite", 256), ("FieldTaps", 32), ("AC", 256))
 Work = Callable[[], int]  # does something, and says how many steps or solves that was
 Row = tuple[str, str, str, str, str]
 
@@ -151,7 +152,7 @@ def throughput() -> Iterator[Row]:
         batched(envs), batched(gymnasium.make_vec("CartPole-v1", 1024)), closed_loop(envs, "switching")
     )
     yield row("Overswing / CartPole, 1024 envs", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 0.2)
-    yield row("  its process's peak memory", "", batch_memory_mb(), 600, " MB", at_most=True)
+    yield row("  its process's peak memory", "", batch_memory_mb("Overswing", 1024), 600, " MB", at_most=True)
     yield row("switching in the loop / bare env", f"{loop:,.0f} steps/s", loop / ours, 0.5)
 
     one, two = (batched(gymnasium.make_vec("dcvolt/AC-v0", 256, threads=threads), per_step=10) for threads in (1, 2))
@@ -164,10 +165,17 @@ def throughput() -> Iterator[Row]:
     yield row("AC, two threads / one", f"{shared:,.0f} / {alone:,.0f} solves/s", shared / alone, 1.6)
 
 
-def batch_memory_mb() -> float:
+def field() -> Iterator[Row]:
+    ours, taps, peer = best_rates(*(batched(dcvolt_gym.make_vec(task, envs)) for task, envs in FIELD_BATCHES))
+    yield row("FieldSite / AC, 256 envs", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 0.35)
+    yield row("  its process's peak memory", "", batch_memory_mb("FieldSite", 256), 600, " MB", at_most=True)
+    yield "FieldTaps, 32 envs", f"{taps:,.0f} steps/s", "", "", ""
+
+
+def batch_memory_mb(task: str, envs: int) -> float:
     """From Linux's own count, since `getrusage` would report the parent's peak."""
     code = (
-        "import gymnasium, dcvolt_gym; envs = gymnasium.make_vec('dcvolt/Overswing-v0', 1024); envs.reset(seed=0)\n"
+        f"import dcvolt_gym; envs = dcvolt_gym.make_vec('{task}', {envs}); envs.reset(seed=0)\n"
         "for _ in range(1300): envs.step(envs.action_space.sample())\n"
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
@@ -295,7 +303,7 @@ def training_share() -> Iterator[Row]:
     yield "Env's share of ppo's training", f"{steps / total:,.0f} steps/s in all", f"{spent[0] / total:.0%}", "", ""
 
 
-PARTS = {part.__name__: part for part in (throughput, scaling, networks, start_up, logs, training_share)}
+PARTS = {part.__name__: part for part in (throughput, field, scaling, networks, start_up, logs, training_share)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

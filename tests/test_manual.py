@@ -20,7 +20,7 @@ def test_the_environments_page(tmp_path):
 
 
 def test_the_scenarios_page(tmp_path):
-    assert "Losses" in follow("docs/scenarios.md", tmp_path)[0]
+    assert "Losses" in follow("docs/scenarios.md", tmp_path)[0] and (tmp_path / "episode/feeder.m").exists()
 
 
 def test_the_training_page(tmp_path):

@@ -7,6 +7,7 @@ import json
 
 import numpy as np
 import pytest
+from admission import CRITERIA, admission
 from helpers import CHALLENGE_TASKS, FIELD_TASKS, ROOT, TASKS, changed, dcvolt, shared
 from publish import tables, with_table
 
@@ -45,6 +46,22 @@ def test_each_challenge_task_is_admitted(task):
     tuned = costs("tuned-droop", task)
     assert tuned.size >= 32 and tuned.mean() >= max(1.5 * costs("bound", task).mean(), 1e-4)
     assert min(costs("droop", task).mean(), costs("none", task).mean()) >= 1.2 * tuned.mean()
+
+
+@pytest.mark.parametrize("task", FIELD_TASKS)
+def test_each_field_task_is_admitted(task):
+    assert costs("tuned-droop", task).size >= 32
+    figures = zip(CRITERIA, admission(f"{task}-v0"), strict=True)
+    assert not {criterion.what: figure for criterion, figure in figures if not criterion.holds(figure)}
+
+
+@pytest.mark.parametrize("policy", [name for name in REFERENCES + PRIVILEGED + LEARNED if name != "bound"])
+def test_no_policy_beats_the_bound_on_average(policy):
+    played, bound = (json.loads((PUBLISHED / f"{name}.json").read_text())["tasks"] for name in (policy, "bound"))
+    assert set(played) == set(bound) >= {f"{task}-v0" for task in FIELD_TASKS}
+    for name, task in played.items():
+        for run in task["outcome"].get("runs", []):
+            assert np.mean(run["cost"]) >= np.mean(bound[name]["outcome"]["runs"][0]["cost"]), name
 
 
 @pytest.mark.parametrize("policy", [name for name in REFERENCES + PRIVILEGED + LEARNED if name != "bound"])
