@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT
 from manual import blocks, follow
 
-PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("baselines/*/README.md")]
+PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("baselines/*/README.md")]
 
 
 def test_the_readmes_example_is_short_and_runs(tmp_path):

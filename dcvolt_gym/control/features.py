@@ -46,7 +46,16 @@ _MEMORY = np.dtype(
 
 
 class LocalFeatures:
-    """Call with each observation in turn, `(envs, agents, 5)`, for float32 features `(envs, agents, len(names))`."""
+    """What each inverter can work out from its own history: its voltage, the load's phase, the next edge, and more.
+
+    Make it from a `Context`, and call it with each observation in turn, `(envs, agents, 5)`. It returns float32
+    features `(envs, agents, len(names))`.
+
+    >>> env = dcvolt_gym.make("FieldSite")
+    >>> observation, info = env.reset(seed=0)
+    >>> dcvolt_gym.LocalFeatures(env.unwrapped.context)(observation[None]).shape
+    (1, 8, 36)
+    """
 
     names = NAMES
 

@@ -21,24 +21,38 @@ _ARRAYS, _GAINS = ("ratings", "r_self", "x_self"), ("droop_gain", "gain_limit")
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """Nameplate facts, in p.u. and seconds. Arrays have one entry for each agent.
+    """What a policy is told when episodes begin: nameplate facts, in p.u. and seconds.
 
-    Where every episode has its own feeder, arrays are `(envs, agents)`, the two gains are `(envs, 1)`, and `buses` just
-    numbers the agents. The arrays are NaN until the envs have been reset.
+    Attributes:
+        envs, agents, buses: The batch's size, and the number and buses of the inverters.
+        step_limit: The change of reactive power that an action of 1 makes.
+        ratings, r_self, x_self: For each inverter, its largest power (inf if unlimited), and how far a p.u. of its
+            active and of its reactive power raises its own voltage.
+        control_s, sample_s, cycle_s: The control and physics periods, and the workload's cycle if it is disclosed.
+        droop_gain, gain_limit: The reference droop's gain, and the uniform gain at which droop turns unstable.
+        band: The voltages that observations show as -1 and 1.
+
+    Where every episode has its own feeder, the arrays are `(envs, agents)`, the two gains are `(envs, 1)`, and `buses`
+    just numbers the agents. They are NaN until the envs have been reset.
+
+    >>> env = dcvolt_gym.make("FieldSite")
+    >>> observation, info = env.reset(seed=0)
+    >>> env.unwrapped.context.ratings.shape
+    (1, 8)
     """
 
     envs: int
     buses: tuple[Bus, ...]
     step_limit: float
-    ratings: Floats  # inf where unlimited
-    r_self: Floats  # R_ii
-    x_self: Floats  # X_ii
+    ratings: Floats
+    r_self: Floats
+    x_self: Floats
     control_s: float
     sample_s: float
-    cycle_s: float | None  # None where the task does not disclose it
-    droop_gain: Any  # the reference controllers' setting
-    gain_limit: Any  # the uniform droop gain at which this set of inverters turns unstable
-    band: tuple[float, float] = DEFAULT_BAND  # the voltages that observations show as -1 and 1
+    cycle_s: float | None
+    droop_gain: Any
+    gain_limit: Any
+    band: tuple[float, float] = DEFAULT_BAND
 
     @property
     def agents(self) -> int:
@@ -46,7 +60,16 @@ class Context:
 
 
 class Policy(Protocol):
-    """A controller for a batch of envs whose episodes start together."""
+    """A controller for a batch of envs whose episodes start together: any class with these two methods.
+
+    >>> class Push:
+    ...     def reset(self, context):
+    ...         pass
+    ...
+    ...     def act(self, observation):
+    ...         return -0.1 * observation[..., 0]
+    >>> board = dcvolt_gym.evaluate(Push, tasks="Overswing", episodes=1)
+    """
 
     def reset(self, context: Context) -> None:
         """Forget everything: new episodes begin."""
@@ -64,7 +87,14 @@ class Privileged(Protocol):
 
 
 class NotApplicable(InputError):
-    """Raised by a policy's `reset` for a task that it was not made for."""
+    """Raise this, with the reason, in a policy's `reset` to pass a task by. The leaderboard shows it as n/a.
+
+    >>> try:
+    ...     dcvolt_gym.make_policy("volt-var").reset(dcvolt_gym.make("SingleDC").unwrapped.context)
+    ... except dcvolt_gym.NotApplicable as reason:
+    ...     print(reason)
+    volt-var's curve is a share of the rating, and these inverters have none.
+    """
 
 
 def context_for(plant: Plant, envs: int) -> Context:
@@ -108,8 +138,18 @@ def _nameplates(plant: Plant) -> tuple[Any, ...]:
 def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
     """Lift a class that controls one inverter to a batched policy. Works as a decorator.
 
-    Each inverter of each env gets an instance. Its `reset(context)` is optional, and sees numbers in place of the
-    context's arrays. Its `act(observation)` takes one row and returns one number.
+    Args:
+        agent_class: Made with no arguments for each inverter of each env. Its `act(observation)` takes one row and
+            returns one number. Its `reset(context)` is optional, and sees numbers in place of the context's arrays.
+
+    Returns:
+        A `Policy` class in the local track.
+
+    >>> @dcvolt_gym.per_agent
+    ... class Nudge:
+    ...     def act(self, observation):
+    ...         return -0.1 * observation[0]
+    >>> board = dcvolt_gym.evaluate(Nudge, tasks="Overswing", episodes=1)
     """
 
     class PerAgent:

@@ -153,6 +153,22 @@ class Limits(Settings):
 
 
 class Scenario(Settings):
+    """What is simulated, as frozen data. It works wherever a task's name does, and takes a scenario file's keys.
+
+    Args:
+        sites: The data centers. Each has a `bus`, a `profile` or a `trace`, and a size as `peak_mw` or `swing`.
+        feeder: "case33bw", a path, a pandapower network, what `read_feeder` returns, or `{"generated": {...}}`.
+        inverters: Their `buses`, `ratings_mva`, `step_limit` and `start`. By default, unlimited ones at every bus.
+        physics, band, base_mva: "linear" or "ac", the good voltages as `(low, high)`, and the per-unit base.
+        timing: `duration_s`, `control_s` and `unscored_s`.
+        solar, clouds, drift, sensors, regulators, limits, load_scale, episode_key: See docs/scenarios.md.
+
+    >>> site = {"bus": 22, "profile": "h200", "peak_mw": 5}
+    >>> scenario = dcvolt_gym.Scenario(physics="ac", sites=[site], inverters={"buses": [18, 22], "ratings_mva": 3})
+    >>> dcvolt_gym.make(scenario).action_space.shape
+    (2,)
+    """
+
     name: str = "scenario"
     physics: Annotated[Literal["linear", "ac"], AnyCase] = "linear"
     band: Annotated[

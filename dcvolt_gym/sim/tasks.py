@@ -26,10 +26,19 @@ def load_scenario(
     physics: str | None = None,
     duration_s: float | None = None,
 ) -> Scenario:
-    """The scenario for a task's name (`"SingleDC"`), its id or a scenario file.
+    """A task or a scenario file as a `Scenario`, with any changes.
 
-    `profile` replaces the workload at every site, and `trace` does so with recordings: one for all sites, or one each.
-    A varied scenario gets a varied name, such as `SingleDC-v0:a100` or `SingleDC-v0@job.csv`.
+    Args:
+        task: A task's name or id, a scenario file, or a `Scenario`.
+        profile: A generated workload, by name or file, in place of every site's.
+        trace: Power logs in their place: one for all sites, or a list with one for each.
+        physics, duration_s: In place of the task's.
+
+    Returns:
+        The scenario. One that was changed says so in its name.
+
+    >>> dcvolt_gym.load_scenario("SingleDC", profile="a100").name
+    'SingleDC-v0:a100'
     """
     scenario = task if isinstance(task, Scenario) else _find(task)
     if profile is not None and trace is not None:

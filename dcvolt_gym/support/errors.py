@@ -8,11 +8,23 @@ FAULTS_SHOWN = 20
 
 
 class InputError(ValueError):
-    """Something that the user supplied cannot be used. The message names the cause and the mend."""
+    """Something that the user supplied cannot be used. The message names the cause and the mend.
+
+    >>> try:
+    ...     dcvolt_gym.load_scenario("Overswong")
+    ... except dcvolt_gym.InputError as error:
+    ...     print(error)
+    There is no task or scenario file 'Overswong'. Did you mean 'Overswing'?
+    """
 
 
 class Notice(UserWarning):
-    """The input was used, in a way that the user should know about."""
+    """The input was used, in a way that the user should know about. It is issued as a warning.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=dcvolt_gym.Notice):
+    ...     feeder = dcvolt_gym.read_feeder("case33bw", slack_bus=2)
+    """
 
 
 def notify(message: str) -> None:
