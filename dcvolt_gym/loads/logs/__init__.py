@@ -50,9 +50,11 @@ def read_trace(
     Raises:
         InputError: A log cannot be read, or is ambiguous. The message names the option that settles it.
 
-    Example:
-        trace = read_trace(["node1.csv", "node2.csv"], trim_idle=True)
-        print(trace.devices, trace.mean_w, trace.cycle_s)
+    >>> from pathlib import Path
+    >>> rows = [f"{second},{700 if second % 20 < 12 else 300}" for second in range(61)]
+    >>> _ = Path("job.csv").write_text("\\n".join(["time_s,power_w", *rows]))
+    >>> dcvolt_gym.read_trace("job.csv").duration_s
+    60.0
     """
     given = {name: value for name, value in locals().items() if name in LogOptions.model_fields}
     paths = [Path(path)] if isinstance(path, str | PathLike) else [Path(each) for each in path]
