@@ -14,7 +14,8 @@ from dcvolt_gym.support.arrays import Floats, Floats32
 LARGEST_PROBLEM = 10**8  # steps x buses x the larger of agents and samples per step
 LINEARISATIONS = 4
 TAP_ROUNDS = 2  # of those, with the taps as unknowns too
-TAP_SCALE, TAP_STIFFNESS = 0.01, 1e7  # a tap as a variable like q, whose changes in time cost too much to make
+TAP_SCALE, TAP_STIFFNESS = 0.01, 1e5  # a tap as a variable like q, whose changes in time cost too much to make
+TAP_GAP = 1e-8  # the taps are rounded anyway, and so stiff a problem cannot be solved to the last digit
 NO_MOVE = 1e-8  # p.u.; smaller changes are the solver's rounding
 
 
@@ -151,6 +152,7 @@ def _best_taps(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps
             highest=with_taps(problem.highest, highest),
             rate=with_taps(problem.rate, 1.0),
             counted=with_taps(problem.counted, TAP_STIFFNESS),
-        )
+        ),
+        TAP_GAP,
     )
     return solution[:, : plant.agents], np.round(taps + solution[:, plant.agents :].mean(axis=0) / TAP_SCALE)

@@ -33,7 +33,7 @@ class Problem(NamedTuple):
     half_band: float
 
 
-def solve(problem: Problem) -> Floats:
+def solve(problem: Problem, absolute_gap: float = ABSOLUTE_GAP) -> Floats:
     """The optimal `q`. The path midway between `lowest` and `highest` must keep strictly within `rate`."""
     free = (problem.highest - problem.lowest > PINNED).astype(np.float64)
     q: Floats = (problem.lowest + problem.highest) / 2
@@ -62,7 +62,7 @@ def solve(problem: Problem) -> Floats:
 
         gap = barrier * slack.size
         if decrement < gap / 2:  # near enough to the central path
-            if gap < RELATIVE_GAP * cost + ABSOLUTE_GAP:
+            if gap < RELATIVE_GAP * cost + absolute_gap:
                 return q
             barrier /= 10
     raise ArithmeticError("The bound's solver did not converge.")

@@ -73,3 +73,9 @@ def test_relinearising_beats_the_linear_plan_on_ac(monkeypatch):
         monkeypatch.setattr("dcvolt_gym.control.bound.LINEARISATIONS", rounds)
         costs.append(episode_metrics(plant, Bound(), "validation", 0, 2)["cost"].mean())
     assert costs[1] < 0.5 * costs[0] and costs[1] == pytest.approx(costs[2], rel=0.01)
+
+
+def test_the_taps_are_found_in_an_episode_that_costs_next_to_nothing():
+    """There the problem for the taps is at its stiffest."""
+    scenario = load_scenario("FieldTaps").model_copy(update={"episode_key": episode_key("test", 0, 23)})
+    assert episode_metrics(Plant(scenario), Bound(), "test", 0, 1)["cost"] < 0.5e-4
