@@ -8,6 +8,7 @@ from scipy import sparse
 from dcvolt_gym import load_scenario
 from dcvolt_gym.control.bound import Bound
 from dcvolt_gym.control.rollout import episode_metrics, play
+from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 
