@@ -13,6 +13,7 @@ COLLAPSE_TOLERANCE = 0.1  # where it only ends the search for another limit: suc
 SMALLEST_SHARE = 1e-4  # of the largest size: anything less counts as no site
 WIDEST_GAP = 0.3  # between the sizes tried below the answer, as a share of it
 
+# A point is filed under the size that was asked for: one rounded below it would be asked for again without end.
 Play = Callable[[float], Point]
 
 
@@ -58,7 +59,7 @@ def rough_search(play: Play, largest_mw: float, known: Iterable[Point] = ()) -> 
             yield _next_size(points, reach, "validation", largest_mw)
 
     while size := next(filter(None, wanted()), None):
-        points.append(play(size))
+        points.append(play(size)._replace(mw=size))
     return points
 
 
@@ -74,7 +75,7 @@ def full_search(play: Play, largest_mw: float, validated: Iterable[Point], also:
     for late in ((), also):  # a known size that passes must not make the search skip those below it
         points += late
         while size := next(filter(None, wanted()), None):
-            points.append(play(size))
+            points.append(play(size)._replace(mw=size))
     return points
 
 

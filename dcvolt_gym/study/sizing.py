@@ -45,7 +45,8 @@ def size_of(plant: Plant) -> float:
 
 def at_size(plant: Plant, mw: float) -> Plant:
     """The sites keep their proportions. All else stays as it is, the inverters' ratings too."""
-    sizes = [mw * (own / size_of(plant)) for own in site_sizes(plant)]
+    whole = sum(site_sizes(plant))
+    sizes = [mw * (own / whole) for own in site_sizes(plant)]
     sites = zip(plant.scenario.sites, sizes, strict=True)
     return changed(plant, sites=tuple(site.model_copy(update={"peak_mw": (own, own)}) for site, own in sites))
 

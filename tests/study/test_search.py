@@ -59,6 +59,18 @@ def test_the_setting_that_holds_most_is_chosen_and_voltage_breaks_a_tie():
     assert chosen([(-1, 99), (4, 99)]) == 1
 
 
+def test_a_size_that_comes_back_rounded_is_not_played_again():
+    asked = []
+
+    def play(mw, split):
+        assert (mw, split) not in asked
+        asked.append((mw, split))
+        return point(mw * (1 - 1e-12), split, mw > 7)
+
+    validated = rough_search(lambda mw: play(mw, "validation"), 20)
+    assert binding(full_search(lambda mw: play(mw, "test"), 20, validated), "test").mw == pytest.approx(7, rel=0.01)
+
+
 def test_the_least_amount():
     assert 0.3 <= least(lambda amount: amount >= 0.3, (0.5, 1), 0.05) <= 0.316
     assert least(lambda amount: amount > 1, (0.5, 1), 0.05) is None
