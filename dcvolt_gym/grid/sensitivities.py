@@ -199,10 +199,9 @@ class NetworkSensitivities(Sensitivities):
 
     @cached_property
     def x_at_nodes(self) -> Floats:
-        grid, pattern = self.grid, self.circuit.pattern
-        everywhere = NetworkSensitivities(
-            grid, (), False, grid.device_buses, None if pattern.network is grid else pattern
-        )
+        # With a pattern of its own, since a family's has no room for a device at every bus.
+        grid = self.grid
+        everywhere = NetworkSensitivities(grid, (), False, grid.device_buses)
         rows, counts = everywhere._meter_rows
         x = np.zeros(len(grid))
         x[rows] = everywhere.x_self.repeat(counts)
