@@ -59,28 +59,28 @@ def episode_metrics(
 
 
 class Recorder:
-    """Follows env 0 of a simulator that keeps voltages. Call it when an episode starts and after each step."""
+    """Follows one env of a simulator that keeps voltages. Call it when an episode starts and after each step."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self._simulator = simulator
+    def __init__(self, simulator: Simulator, env: int = 0) -> None:
+        self._simulator, self._env = simulator, env
         self._voltages: list[Floats] = []
         self._moves: list[Floats] = []
 
     def __call__(self) -> None:
-        simulator = self._simulator
-        plant = simulator.plant_of(0)
-        if plant.varied:  # env 0 has not begun
+        simulator, env = self._simulator, self._env
+        plant, everywhere = simulator.plant_of(env), simulator.voltages[env]
+        if plant.varied:  # the env has not begun
             return
-        voltages = np.array([simulator.voltages[0][:, plant.rows[nodes]].mean(axis=1) for nodes in plant.site_nodes]).T
-        if simulator.steps_taken[0] == 0:
+        voltages = np.array([everywhere[:, plant.rows[nodes]].mean(axis=1) for nodes in plant.site_nodes]).T
+        if simulator.steps_taken[env] == 0:
             self._voltages, self._moves, self._agents = [voltages[:1]], [], nearest_agents(plant)
-        elif simulator.steps_taken[0] > len(self._moves):
+        elif simulator.steps_taken[env] > len(self._moves):
             self._voltages.append(voltages)
-            self._moves.append(simulator.dq[0, self._agents])
+            self._moves.append(simulator.dq[env, self._agents])
 
     def trajectory(self) -> Trajectory:
-        plant, voltage = self._simulator.plant_of(0), np.concatenate(self._voltages)
-        load_mw = self._simulator.loads[0, : voltage.shape[1], : len(voltage)].T * plant.feeder.base_mva
+        plant, voltage = self._simulator.plant_of(self._env), np.concatenate(self._voltages)
+        load_mw = self._simulator.loads[self._env, : voltage.shape[1], : len(voltage)].T * plant.feeder.base_mva
         return Trajectory(plant, load_mw, voltage, np.reshape(self._moves, (-1, voltage.shape[1])))
 
 

@@ -1,44 +1,62 @@
-"""What the three environment APIs share."""
+"""What the environment APIs share."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from gymnasium.envs.registration import EnvSpec
 
 from dcvolt_gym.control.policy import Context, running_context
 from dcvolt_gym.control.rollout import Recorder
+from dcvolt_gym.envs.simulator import EnvSimulator
 from dcvolt_gym.sim.layout import Q_BOUND, VOLTAGE_BOUND
+from dcvolt_gym.sim.metrics import METRICS
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
-from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.sim.tasks import Task, load_scenario
+from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, suggest
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
 VARIATIONS = ("profile", "trace", "physics", "duration_s")
+STEP_FIGURES = ("violation", "effort")
 
 
 class SimulatorView:
-    """An environment's simulator, its nameplate facts and its picture."""
+    """An environment's simulator, its nameplate facts, its figures and its pictures."""
 
+    metadata: dict[str, Any]
     render_mode: str | None
+    max_episode_steps: int  # the episode's length
+    _spec: EnvSpec | None = None
 
     def _open(
-        self, task: Task, variations: dict[str, Any], render_mode: str | None, envs: int, split: str, **options: Any
+        self,
+        task: Task,
+        variations: dict[str, Any],
+        render_mode: str | None,
+        envs: int,
+        split: str,
+        time_limit: int | None = None,
+        **options: Any,
     ) -> None:
-        for keyword in variations:
-            if keyword not in VARIATIONS:
-                raise TypeError(f"Unknown keyword '{keyword}'. {suggest(keyword, [*VARIATIONS, 'split'])}")
-        if render_mode not in (None, *METADATA["render_modes"]):
-            raise InputError(f"There is no render mode '{render_mode}'. Use 'rgb_array'.")
+        modes = self.metadata["render_modes"]
+        if render_mode not in (None, *modes):
+            raise InputError(f"There is no render mode '{render_mode}'. Use {' or '.join(map(repr, modes))}.")
         self.render_mode = render_mode
         if render_mode:
             options["keep_voltages"] = True
-        self._simulator = Simulator(Plant(load_scenario(task, **variations)), envs, split, **options)
-        self._recorder = Recorder(self._simulator) if render_mode else None
+        self._simulator = EnvSimulator(varied_plant(task, variations, type(self).__init__), envs, split, **options)
+        self._recorders = [Recorder(self._simulator, env) for env in range(envs)] if render_mode else []
+        self._finished = {name: np.full(envs, np.nan) for name in METRICS}
+        steps = self._simulator.plant.steps
+        self.max_episode_steps = steps if time_limit in (None, -1) else min(whole(time_limit, "A step limit", 1), steps)
 
     @property
     def scenario(self) -> Scenario:
+        """The task, with its variations."""
         return self._simulator.plant.scenario
 
     @property
@@ -46,18 +64,50 @@ class SimulatorView:
         """What to pass to a policy's `reset`, after the env's. It describes the episodes now running."""
         return running_context(self._simulator)
 
-    def _frame(self) -> Any:
+    @property
+    def spec(self) -> EnvSpec | None:
+        """Gymnasium's, with this episode's length. The registry has none, since it would cut a longer one short."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = spec and replace(spec, max_episode_steps=self.max_episode_steps)
+
+    def _record(self) -> None:
+        for recorder in self._recorders:
+            recorder()
+
+    def _frame(self, env: int = 0) -> Any:
         from dcvolt_gym.envs.viewer import draw_frame
 
-        if self._recorder is None:
+        if not self._recorders:
             raise InputError("To render, make the environment with render_mode='rgb_array'.")
-        self._simulator.episode(0)
-        return draw_frame(
-            self._recorder.trajectory(), self._simulator.voltages[0, -1, self._simulator.plant_of(0).rows]
-        )
+        simulator = self._simulator
+        simulator.episode(env)
+        return draw_frame(self._recorders[env].trajectory(), simulator.voltages[env, -1, simulator.plant_of(env).rows])
 
-    def _first_metrics(self) -> dict[str, float]:
-        return {name: float(values[0]) for name, values in self._simulator.metrics().items()}
+    def _finish(self) -> None:
+        """Keep the figures of the episodes that are over, since many trainers reset before anyone can ask."""
+        for name, values in self._simulator.scored_metrics().items():
+            np.copyto(self._finished[name], values, where=self._simulator.over)
+
+    def _metrics(self, finished: bool) -> dict[str, Floats]:
+        running = self._simulator.scored_metrics()
+        earlier = finished | np.isnan(running["cost"])
+        return {name: np.where(earlier, self._finished[name], values) for name, values in running.items()}
+
+
+def varied_plant(task: Task, variations: Mapping[str, Any], caller: Any) -> Plant:
+    for keyword in variations:
+        if keyword not in VARIATIONS:
+            hint = suggest(keyword, [*VARIATIONS, *(caller.__kwdefaults__ or ())])
+            # In Python's own words, which libraries look for when they try a keyword out.
+            raise TypeError(f"{caller.__qualname__}() got an unexpected keyword argument '{keyword}'. {hint}")
+    return Plant(load_scenario(task, **variations))
+
+
+def of_env(figures: Mapping[str, Floats], env: int = 0) -> dict[str, float]:
+    return {name: float(values[env]) for name, values in figures.items()}
 
 
 def observation_box(plant: Plant, *leading: int) -> Any:
@@ -66,11 +116,25 @@ def observation_box(plant: Plant, *leading: int) -> Any:
     return spaces.Box(-high, high, dtype=np.float32)
 
 
+def state_box(plant: Plant) -> spaces.Box:
+    rows = observation_box(plant, plant.agents).high.ravel()
+    high = np.concatenate([rows, np.full(len(plant.skeleton.feeder), VOLTAGE_BOUND, np.float32)])
+    return spaces.Box(-high, high, dtype=np.float32)
+
+
 def action_box(size: int) -> spaces.Box:
     return spaces.Box(-1.0, 1.0, (size,), np.float32)
 
 
+def whole(number: Any, what: str, least: int = 0) -> int:
+    if not (isinstance(number, int | np.integer) and number >= least):
+        raise InputError(f"{what} is a whole number from {least} up, not {number!r}.")
+    return int(number)
+
+
 def check_seed(seed: Any) -> int | None:
-    if seed is not None and not (isinstance(seed, int | np.integer) and seed >= 0):
-        raise InputError(f"A seed is a whole number from 0 up, not {seed!r}.")
-    return None if seed is None else int(seed)
+    return None if seed is None else whole(seed, "A seed")
+
+
+def check_episode(episode: Any) -> int | None:
+    return None if episode is None else whole(episode, "An episode")

@@ -9,8 +9,17 @@ from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
-from dcvolt_gym.envs.common import METADATA, SimulatorView, action_box, check_seed, observation_box
-from dcvolt_gym.sim.layout import VOLTAGE_BOUND
+from dcvolt_gym.envs.common import (
+    METADATA,
+    STEP_FIGURES,
+    SimulatorView,
+    action_box,
+    check_episode,
+    check_seed,
+    observation_box,
+    of_env,
+    state_box,
+)
 from dcvolt_gym.sim.local_reward import LocalReward, wants_local
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -22,11 +31,27 @@ Infos = dict[str, dict[str, Any]]
 class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
     """`VoltageEnv` with an agent `inverter_<bus>` for each row. An agent's action has shape `(1,)`.
 
-    Each agent gets the team reward, or with `reward="local"` its own share. Infos stay empty, since some trainers
-    cannot take keys that appear later: `metrics()` gives the episode's figures.
+    Infos have the same keys throughout, since some trainers cannot take keys that appear later. So they stay empty
+    without `step_info`, and `metrics()` gives the episode's figures.
+
+    Args:
+        task, split, step_info, variations: As for `VoltageEnv`.
+        reward: "team" gives every agent the feeder's reward, and "local" its own share.
+        max_cycles: Cut episodes short after so many steps. For longer ones give `duration_s`.
+        render_mode: None, "rgb_array", or "human" for a window that follows the episode.
+
+    >>> import dcvolt_gym
+    >>> env = dcvolt_gym.parallel_env("Overswing", reward="local")
+    >>> env.possible_agents[:2], env.observation_space("inverter_13").shape, env.max_cycles
+    (['inverter_13', 'inverter_18'], (5,), 1200)
     """
 
-    metadata = {**METADATA, "name": "dcvolt", "is_parallelizable": True}  # noqa: RUF012 (PettingZoo's interface)
+    metadata = {  # noqa: RUF012 (PettingZoo's interface)
+        **METADATA,
+        "render_modes": ["rgb_array", "human"],
+        "name": "dcvolt",
+        "is_parallelizable": True,
+    }
 
     def __init__(
         self,
@@ -34,11 +59,15 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         *,
         split: str = "train",
         reward: str = "team",
+        step_info: bool = False,
+        max_cycles: int | None = None,
         render_mode: str | None = None,
         **variations: Any,
     ) -> None:
-        self._open(task, variations, render_mode, 1, split, keep_voltages=True)
-        plant = self._simulator.plant
+        self._open(task, variations, render_mode, 1, split, max_cycles, keep_voltages=True)
+        plant, self.max_cycles = self._simulator.plant, self.max_episode_steps
+        self._step_info, self._steps_left = step_info, 0
+        self._window: Any = None
         self._local_reward = LocalReward(self._simulator) if wants_local(reward) else None
         self.possible_agents = [f"inverter_{bus}" for bus in plant.scenario.inverter_buses]
         self.agents: list[str] = []
@@ -46,9 +75,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
             agent: observation_box(plant) for agent in self.possible_agents
         }
         self.action_spaces = {agent: action_box(1) for agent in self.possible_agents}
-        rows = observation_box(plant, plant.agents).high.ravel()
-        high = np.concatenate([rows, np.full(len(plant.skeleton.feeder), VOLTAGE_BOUND, np.float32)])
-        self.state_space = spaces.Box(-high, high, dtype=np.float32)
+        self.state_space = state_box(plant)
         self._all_false = dict.fromkeys(self.possible_agents, False)
 
     def observation_space(self, agent: str) -> spaces.Box:
@@ -60,50 +87,82 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Floats32], Infos]:
+        """Begin an episode. `seed` and `options` are as for `VoltageEnv.reset`. Returns observations and infos.
+
+        >>> import dcvolt_gym
+        >>> observations, infos = dcvolt_gym.parallel_env("Overswing").reset(seed=0, options={"episode": 3})
+        >>> observations["inverter_22"].shape, infos["inverter_22"]
+        ((5,), {})
+        """
         observations = self._simulator.new_observations()
-        self._simulator.start(0, observations, check_seed(seed))
-        self.agents = list(self.possible_agents)
-        if self._recorder:
-            self._recorder()
-        return dict(zip(self.agents, observations[0], strict=True)), {agent: {} for agent in self.agents}
+        self._simulator.begin(0, observations, check_seed(seed), check_episode((options or {}).get("episode")))
+        self.agents, self._steps_left = list(self.possible_agents), self.max_cycles
+        self._watch()
+        figures = dict.fromkeys(STEP_FIGURES, 0.0) if self._step_info else {}
+        return dict(zip(self.agents, observations[0], strict=True)), {agent: figures.copy() for agent in self.agents}
 
     def step(
         self, actions: Mapping[str, ArrayLike]
     ) -> tuple[dict[str, Floats32], dict[str, float], dict[str, bool], dict[str, bool], Infos]:
+        """Take one number in [-1, 1] for each agent. Returns what `VoltageEnv.step` does, each as a dict by agent.
+
+        With `step_info`, every agent's info holds the whole feeder's `violation` and `effort`.
+
+        >>> import dcvolt_gym
+        >>> env = dcvolt_gym.parallel_env("Overswing", max_cycles=1)
+        >>> _ = env.reset(seed=0)
+        >>> observations, rewards, terminated, truncated, infos = env.step(dict.fromkeys(env.agents, 0.5))
+        >>> truncated["inverter_22"], env.agents
+        (True, [])
+        """
         if not self.agents:
             raise ResetNeeded("No episode is running. Call reset() before step().")
-        agents = self.possible_agents
-        observations, team, ended = self._simulator.apply(self._in_order(actions))
-        if self._recorder:
-            self._recorder()
+        agents, simulator = self.possible_agents, self._simulator
+        observations, team, ended = simulator.apply(self._in_order(actions))
+        self._steps_left -= 1
+        if self.render_mode:
+            self._watch()
         if self._local_reward:
             rewards = dict(zip(agents, self._local_reward(team)[0].tolist(), strict=True))
         else:
             rewards = dict.fromkeys(agents, team.item())
         terminated, truncated = self._all_false.copy(), self._all_false.copy()
-        if ended:
-            (terminated if self._simulator.collapsed[0] else truncated).update(dict.fromkeys(agents, True))
-            self.agents = []
+        if ended or not self._steps_left:
+            (terminated if simulator.collapsed[0] else truncated).update(dict.fromkeys(agents, True))
+            self.agents, simulator.over[0] = [], True
+            self._finish()
         rows = dict(zip(agents, observations[0], strict=False))
-        return rows, rewards, terminated, truncated, {agent: {} for agent in agents}
+        figures = of_env(simulator.step_figures(team)) if self._step_info else {}
+        return rows, rewards, terminated, truncated, {agent: figures.copy() for agent in agents}
 
     def state(self) -> Floats32:
         """For a central critic: all agents' rows, then every node's true voltage on their scale, in file order."""
-        simulator = self._simulator
-        simulator.episode(0)
-        band = simulator.plant.band
-        voltages = (
-            simulator.voltages[0, -1, simulator.plant.skeleton.feeder.file_order] - band.centre
-        ) / band.half_width
-        parts = [simulator.observations().ravel(), np.clip(voltages, -VOLTAGE_BOUND, VOLTAGE_BOUND)]
-        return np.concatenate(parts, dtype=np.float32)
+        state: Floats32 = self._simulator.state()[0]
+        return state
 
-    def metrics(self) -> dict[str, float]:
-        """The episode's figures over its scored time so far."""
-        return self._first_metrics()
+    def metrics(self, *, finished: bool = False) -> dict[str, float]:
+        """As `VoltageEnv.metrics`. Under a trainer that resets for you, ask for `finished=True`."""
+        return of_env(self._metrics(finished))
 
     def render(self) -> Any:
-        return self._frame()
+        """An RGB image. In the "human" mode it goes to the window, and the result is None."""
+        frame = self._frame()
+        if self.render_mode != "human":
+            return frame
+        from dcvolt_gym.envs.window import Window
+
+        self._window = self._window or Window(frame)
+        return self._window.show(frame)
+
+    def close(self) -> None:
+        if self._window:
+            self._window.close()
+        self._window = None
+
+    def _watch(self) -> None:
+        self._record()
+        if self.render_mode == "human":
+            self.render()
 
     def _in_order(self, actions: Mapping[str, ArrayLike]) -> Floats:
         agents = self.possible_agents

@@ -33,17 +33,69 @@ def register() -> None:
 
 
 def make(task: Task, **options: Any) -> gymnasium.Env[Any, Any]:
-    """`gymnasium.make` for a task's name, its id, a scenario file or a `Scenario`."""
-    return gymnasium.make(_OWN_SCENARIO, task=task, **options)
+    """`gymnasium.make` for any task.
+
+    Args:
+        task: A task's name or id, a scenario file or a `Scenario`.
+        options: `split`, `step_info`, `render_mode`, `profile`, `trace`, `physics`, `duration_s`, and the keywords of
+            `gymnasium.make`, such as `max_episode_steps`.
+
+    Returns:
+        A Gymnasium env. `help(env.unwrapped)` describes its observations, actions, reward and keywords.
+
+    >>> import dcvolt_gym
+    >>> env = dcvolt_gym.make("Overswing", split="validation", duration_s=2400)
+    >>> env.spec.id, env.spec.max_episode_steps
+    ('dcvolt/Overswing-v0', 2400)
+    """
+    return gymnasium.make(_spec_of(task), task=task, **options)
 
 
 def make_vec(task: Task, num_envs: int = 1, **options: Any) -> gymnasium.vector.VectorEnv[Any, Any, Any]:
-    """`gymnasium.make_vec` for a task's name, its id, a scenario file or a `Scenario`."""
-    return gymnasium.make_vec(_OWN_SCENARIO, num_envs, task=task, **options)
+    """`gymnasium.make_vec` for any task.
+
+    Args:
+        task: A task's name or id, a scenario file or a `Scenario`.
+        num_envs: The batch's size.
+        options: Those of `make`, and `reward`, `autoreset_mode` and `threads`.
+
+    Returns:
+        A native Gymnasium vector env. `help(envs.unwrapped)` describes its keywords.
+
+    >>> import dcvolt_gym
+    >>> envs = dcvolt_gym.make_vec("Overswing", 64, autoreset_mode="SameStep")
+    >>> envs.reset(seed=0)[0].shape
+    (64, 8, 5)
+    """
+    return gymnasium.make_vec(_spec_of(task), num_envs, task=task, **options)
 
 
 def parallel_env(task: Task, **options: Any) -> VoltageParallelEnv:
-    """The PettingZoo form of a task's name, its id, a scenario file or a `Scenario`."""
+    """The PettingZoo form of any task, with an agent for each inverter.
+
+    Args:
+        task: A task's name or id, a scenario file or a `Scenario`.
+        options: `split`, `reward`, `step_info`, `max_cycles`, `render_mode`, `profile`, `trace`, `physics` and
+            `duration_s`.
+
+    Returns:
+        A PettingZoo parallel env. `help(env)` describes its keywords.
+
+    >>> import dcvolt_gym
+    >>> env = dcvolt_gym.parallel_env("Overswing", duration_s=60)
+    >>> observations, infos = env.reset(seed=0)
+    >>> while env.agents:
+    ...     observations, *_ = env.step({agent: -0.1 * observations[agent][:1] for agent in env.agents})
+    >>> env.metrics()["cost"] > 0
+    True
+    """
     from dcvolt_gym.envs.parallel import VoltageParallelEnv
 
     return VoltageParallelEnv(task, **options)
+
+
+def _spec_of(task: Task) -> EnvSpec:
+    from dcvolt_gym.sim.tasks import shipped_name
+
+    name = shipped_name(task) if isinstance(task, str) else None
+    return gymnasium.spec(f"dcvolt/{name}") if name else _OWN_SCENARIO

@@ -6,24 +6,41 @@ import gymnasium
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
-from dcvolt_gym.envs.common import METADATA, SimulatorView, action_box, check_seed, observation_box
+from dcvolt_gym.envs.common import (
+    METADATA,
+    STEP_FIGURES,
+    SimulatorView,
+    action_box,
+    check_episode,
+    check_seed,
+    observation_box,
+    of_env,
+)
 from dcvolt_gym.sim.simulator import as_actions
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.arrays import Floats32
 
 
 class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
-    """Keep a feeder's voltages within 5% of nominal by moving its inverters' reactive power, as little as possible.
+    """Keep a feeder's voltages in their band by moving its inverters' reactive power `q`, as little as possible.
 
-    Observation: float32 `(agents, 5)`. Each row is local to its inverter: `(v - 1) / 0.05` at the latest reading, the
-    period's lowest and highest reading on that scale, own `q` over its rating (p.u. where unlimited), own last action.
+    Observation: float32 `(agents, 5)`. Each row is local to its inverter: the latest voltage reading, scaled so that
+    the band is -1 to 1; the step's lowest and highest reading on that scale; own `q` over its rating (in per unit where
+    unlimited); own last action.
 
-    Action: `(agents,)` in [-1, 1], times the step limit. Positive injects reactive power. Larger values are clipped.
+    Action: `(agents,)` in [-1, 1], times the step limit. Positive injects reactive power, which raises the voltage.
 
-    Reward: `-100 * (sum of squared band excess over the step's samples and buses + sum of squared changes of q)`.
+    Reward: `-100 * (violation + effort)`. The violation is the squared excess over the band, summed over the step's
+    samples and nodes. The effort is the sum of the squared changes of `q`, where a tap step counts as 0.05.
 
-    An episode is truncated at its duration, and terminated only by a voltage collapse under AC physics. Its last
-    step's info holds its metrics.
+    An episode is truncated after `max_episode_steps`, and terminated only by a voltage collapse under AC physics.
+
+    Args:
+        task: A task's name or id, a scenario file or a `Scenario`.
+        split: "train", "validation" or "test". They share no episode.
+        render_mode: None, or "rgb_array".
+        step_info: Make every `info` hold the step's `violation` and `effort`, and nothing else.
+        variations: `profile`, `trace`, `physics` or `duration_s`, in place of the task's. See `load_scenario`.
 
     >>> import gymnasium, dcvolt_gym
     >>> env = gymnasium.make("dcvolt/SingleDC-v0", profile="a100")
@@ -34,37 +51,92 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
 
     metadata = METADATA
 
-    def __init__(self, task: Task, *, split: str = "train", render_mode: str | None = None, **variations: Any) -> None:
+    def __init__(
+        self,
+        task: Task,
+        *,
+        split: str = "train",
+        render_mode: str | None = None,
+        step_info: bool = False,
+        **variations: Any,
+    ) -> None:
         self._open(task, variations, render_mode, 1, split)
         plant = self._simulator.plant
         self.observation_space = observation_box(plant, plant.agents)
         self.action_space = action_box(plant.agents)
         self._action_shape, self._running = (plant.agents,), False
+        self._step_info, self._watched = step_info, bool(step_info or render_mode)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats32, dict[str, Any]]:
-        seed = check_seed(seed)
+        """Begin an episode.
+
+        Args:
+            seed: Begin episode 0 of this seed. Without one, the next episode of the last seed begins.
+            options: `{"episode": n}` begins episode `n` instead: of `seed`, or of the last seed given, or of seed 0.
+
+        Returns:
+            The observation, and an `info` that is empty, or with `step_info` holds zeros.
+
+        >>> import dcvolt_gym
+        >>> env = dcvolt_gym.make("Overswing")
+        >>> first, second = env.reset(seed=7)[0], env.reset()[0]
+        >>> bool((env.reset(seed=7, options={"episode": 1})[0] == second).all())
+        True
+        """
+        seed, episode = check_seed(seed), check_episode((options or {}).get("episode"))
         super().reset(seed=seed)
-        if seed is None and not self._simulator.is_seeded(0):
-            seed = int(self.np_random.integers(2**63))
         observations = self._simulator.new_observations()
-        self._simulator.start(0, observations, seed)
+        if seed is None and episode is None and not self._simulator.is_seeded(0):
+            self._simulator.start(0, observations, int(self.np_random.integers(2**63)))
+        else:
+            self._simulator.begin(0, observations, seed, episode)
         self._running = True
-        if self._recorder:
-            self._recorder()
-        return observations[0], {}
+        self._record()
+        return observations[0], dict.fromkeys(STEP_FIGURES, 0.0) if self._step_info else {}
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
+        """Move each inverter's `q`, and simulate one control period.
+
+        Args:
+            action: A number for each inverter, clipped to [-1, 1]. A wrong shape or a NaN raises `InputError`.
+
+        Returns:
+            The observation, the reward, whether the voltage collapsed, whether the time is up, and `info`. That is
+            empty until the last step, whose `info` holds the `metrics()`. With `step_info` it holds the step's figures.
+
+        >>> import dcvolt_gym
+        >>> env = dcvolt_gym.make("Overswing", step_info=True)
+        >>> _ = env.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = env.step([-1, 0, 0, 0, 0, 0, 0, 0])
+        >>> round(info["effort"], 9), round(reward / (info["violation"] + info["effort"]))
+        (0.0001, -100)
+        """
         if not self._running:
             raise ResetNeeded("No episode is running. Call reset() before step().")
         observations, rewards, ended = self._simulator.apply(as_actions(action, self._action_shape)[None])
-        if self._recorder:
-            self._recorder()
-        if not ended:
+        if not (ended or self._watched):
             return observations[0], rewards.item(), False, False, {}
-        self._running, collapsed = False, bool(self._simulator.collapsed[0])
-        return observations[0], rewards.item(), collapsed, not collapsed, self._first_metrics()
+        self._record()
+        if ended:
+            self._running = False
+            self._finish()
+        info = self._simulator.step_figures(rewards) if self._step_info else self._finished if ended else {}
+        collapsed = bool(self._simulator.collapsed[0])
+        return observations[0], rewards.item(), collapsed, bool(ended) and not collapsed, of_env(info)
+
+    def metrics(self, *, finished: bool = False) -> dict[str, float]:
+        """The episode's figures, such as `cost`, over its scored time so far.
+
+        Before its scored time begins, or with `finished`, they are the last finished episode's: NaN if there is none.
+
+        >>> import dcvolt_gym
+        >>> dcvolt_gym.make("Overswing").unwrapped.metrics()["cost"]
+        nan
+        """
+        return of_env(self._metrics(finished))
 
     def render(self) -> Any:
+        """An RGB image of the feeder coloured by voltage, beside the last five minutes."""
         return self._frame()

@@ -17,12 +17,41 @@ from dcvolt_gym.support.errors import InputError
 
 
 def with_features(env: Any) -> Any:
-    """Wrap a Gymnasium, vector or PettingZoo env so that each inverter's row holds `LocalFeatures`."""
+    """Replace each inverter's row with `LocalFeatures`: what it can work out from its own history and nameplate.
+
+    Args:
+        env: A Gymnasium, vector or PettingZoo env of this package. Its observations must still be on their own scale,
+            so wrappers that normalise, flatten or stack them go outside this one.
+
+    Returns:
+        The wrapped env. It forgets the history at every kind of reset, and follows each new feeder's nameplates.
+
+    >>> import dcvolt_gym
+    >>> env = dcvolt_gym.with_features(dcvolt_gym.make("Overswing"))
+    >>> env.reset(seed=0)[0].shape, dcvolt_gym.LocalFeatures.names[:3]
+    ((8, 36), ('voltage', 'lowest', 'highest'))
+    """
     if not isinstance(getattr(env, "unwrapped", None), SimulatorView):
         raise InputError(f"with_features takes a dcvolt-gym environment, not {type(env).__name__}.")
+    if _is_rescaled(env):
+        raise InputError(
+            "with_features needs the raw observations, and a wrapper has changed them. "
+            "Put that wrapper outside: NormalizeObservation(with_features(env))."
+        )
     if isinstance(env, gymnasium.Env):
         return _SingleFeatures(env)
     return _VectorFeatures(env) if isinstance(env, VectorEnv) else _ParallelFeatures(env)
+
+
+def _is_rescaled(env: Any) -> bool:
+    """Going by the space, so that a wrapper which only adds noise passes. Not every normaliser changes the space."""
+    shown, raw = (
+        each.observation_space(each.possible_agents[0]) if callable(each.observation_space) else each.observation_space
+        for each in (env, env.unwrapped)
+    )
+    while env is not None and not hasattr(env, "obs_rms"):
+        env = getattr(env, "env", None)
+    return env is not None or not np.array_equal(getattr(shown, "high", None), raw.high)  # type: ignore[arg-type]
 
 
 def _context(env: Any) -> Context:

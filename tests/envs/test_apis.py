@@ -1,5 +1,4 @@
 import copy
-import doctest
 import pickle
 
 import gymnasium
@@ -9,18 +8,18 @@ import pytest
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import TASKS, changed
+from helpers import FIELD_TASKS, TASKS, changed
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.test.state_test import state_test
 from pettingzoo.utils import parallel_to_aec
 
 import dcvolt_gym
 from dcvolt_gym import InputError
-from dcvolt_gym.envs import single
 from dcvolt_gym.sim.plant import Plant
 
 pytestmark = pytest.mark.filterwarnings("error")
-IDS = [f"dcvolt/{task}-v0" for task in TASKS]
+IDS = [f"dcvolt/{task}-v0" for task in TASKS + FIELD_TASKS]
+SLOWER = ("dcvolt/FieldCampus-v0", "dcvolt/FieldTaps-v0")
 every_id = pytest.mark.parametrize("env_id", IDS)
 
 
@@ -32,10 +31,6 @@ def actions_for(env, steps, *leading):
 def test_these_are_all_the_ids():
     assert sorted(name for name in gymnasium.registry if name.startswith("dcvolt/")) == sorted(IDS)
     assert pettingzoo.make("parallel", "dcvolt/AC-v0").possible_agents[0] == "inverter_13"
-
-
-def test_the_docstring_runs():
-    assert doctest.testmod(single)[:2] == (0, 4)
 
 
 @every_id
@@ -50,7 +45,7 @@ def test_pettingzoos_checks(env_id):
     state_test(parallel_to_aec(dcvolt_gym.parallel_env(env_id)), dcvolt_gym.parallel_env(env_id))
 
 
-@every_id
+@pytest.mark.parametrize("env_id", [env_id for env_id in IDS if env_id not in SLOWER])
 def test_three_apis_play_the_same_episodes_and_the_return_gives_the_cost(env_id):
     env, agents = gymnasium.make(env_id), dcvolt_gym.parallel_env(env_id)
     batches = [gymnasium.make_vec(env_id, size, autoreset_mode="SameStep") for size in (1, 18)]
@@ -69,7 +64,7 @@ def test_three_apis_play_the_same_episodes_and_the_return_gives_the_cost(env_id)
         assert {step + 1 == plant.steps} == {truncated, *truncations.values(), *(result[3][-1] for result in results)}
         scored += reward * (step >= plant.unscored_steps)
         if truncated:
-            readings = (plant.steps - plant.unscored_steps) * 10 * 32
+            readings = (plant.steps - plant.unscored_steps) * 10 * len(env._simulator.plant_of(0).feeder.scored)
             assert np.sqrt(-scored / 100 / readings) == pytest.approx(info["cost"], rel=1e-9)
             assert not terminated and agents.agents == [] and agents.metrics() == info
             assert np.array_equal(results[1][4]["final_obs"][-1], seen)
@@ -206,7 +201,7 @@ def test_seeds_splits_and_profiles_change_the_episode():
 
 @pytest.mark.parametrize(
     ("options", "message"),
-    [({"split": "val"}, "validation"), ({"render_mode": "human"}, "rgb_array"), ({"profil": "h100"}, "'profile'")],
+    [({"split": "val"}, "validation"), ({"render_mode": "ansi"}, "rgb_array"), ({"profil": "h100"}, "'profile'")],
 )
 def test_a_wrong_keyword_is_refused(options, message):
     with pytest.raises((InputError, TypeError), match=message):

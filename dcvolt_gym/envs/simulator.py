@@ -1,0 +1,68 @@
+"""The simulator, with what only the environments ask of it."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from dcvolt_gym.sim.layout import REWARD_SCALE, TAP_EFFORT, VOLTAGE_BOUND
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.support.arrays import Floats, Floats32
+
+
+class EnvSimulator(Simulator):
+    def __init__(
+        self, plant: Plant, envs: int, split: str = "train", *, keep_voltages: bool = False, threads: int = 1
+    ) -> None:
+        super().__init__(plant, envs, split, keep_voltages=keep_voltages, threads=threads)
+        self._given_seeds = list(range(envs))
+        if self.taps.size:  # taps move on when a step is taken again, so these could not be recovered later
+            self._make_room_for_voltages()
+
+    def begin(self, env: int, observations: Floats32, seed: int | None, episode: int | None) -> None:
+        """`start`, where an `episode` with no seed is of the last seed given, or else of seed `env`."""
+        if seed is not None:
+            self._given_seeds[env] = seed
+        if episode is None:
+            self.start(env, observations, seed)
+        else:
+            self.start(env, observations, self._given_seeds[env], episode)
+
+    def step_figures(self, rewards: Floats) -> dict[str, Floats]:
+        """The two sums of squares behind the last step's team `rewards`."""
+        # Added up in the kernel's order, so that a step inside the band has a violation of exactly 0.
+        effort = np.add.accumulate(self.dq**2, axis=1)[:, -1] + TAP_EFFORT**2 * (self.tap_steps * ~self.collapsed)
+        return {"violation": np.abs(rewards + REWARD_SCALE * effort) / REWARD_SCALE, "effort": effort}
+
+    def scored_metrics(self) -> dict[str, Floats]:
+        """`metrics`, with NaN for the envs whose scored time has not begun."""
+        scored = self._slots["scored_steps"] > 0
+        return {name: np.where(scored, values, np.nan) for name, values in self.metrics().items()}
+
+    def state(self) -> Floats32:
+        """For each env all agents' rows, then every node's true voltage on their scale, in file order."""
+        self.episode(0)
+        if not len(self.voltages):
+            self._begin_keeping_voltages()
+        band, order = self.plant.band, self.plant.skeleton.feeder.file_order
+        voltages = (self.voltages[:, -1, order] - band.centre) / band.half_width
+        voltages = np.fmin(np.fmax(voltages, -VOLTAGE_BOUND), VOLTAGE_BOUND)  # a collapse can leave NaN
+        return np.concatenate([self.observations().reshape(self.envs, -1), voltages], axis=1, dtype=np.float32)
+
+    def _make_room_for_voltages(self) -> None:
+        self.voltages = np.zeros((self.envs, *self.voltages.shape[1:]))
+        self._state = (*self._state[:-1], self.voltages)
+        self._bind()
+
+    def _begin_keeping_voltages(self) -> None:
+        """Keeping them slows a step, so it begins when they are first wanted: a copy solves the last step again."""
+        self._make_room_for_voltages()
+        shared: list[Any] = [self.voltages, self.loads, self.plant, self._plants, self._generator, self._episodes]
+        again = copy.deepcopy(self, {id(each): each for each in shared})
+        fresh = again.steps_taken == 0
+        for env in np.flatnonzero(fresh).tolist():
+            again._open(env, again.new_observations())
+        again.over[:] = fresh
+        again.steps_taken[~fresh] -= 1
+        again.apply(self._idle)
