@@ -62,7 +62,7 @@ class VoltVar:
     def reset(self, context: Context) -> None:
         if np.isinf(context.ratings).any():
             raise NotApplicable("volt-var's curve is a share of the rating, and these inverters have none.")
-        self._per_share = context.ratings / context.step_limit * (1 - 0.1 ** (context.control_s / self.RESPONSE_S))
+        self._per_share = self.per_share(context)
         self._set_point: Floats | None = None
         self._half_band = band_of(context).half_width
 
@@ -70,7 +70,17 @@ class VoltVar:
         q = observation[..., OWN_Q].astype(np.float64)
         if self._set_point is None:
             self._set_point = q
-        voltage = 1 + deviation(observation, self._half_band)
-        target = self._set_point + np.interp(voltage, self.VOLTAGES, self.SHARES_OF_RATING)
+        target = self._set_point + self.curve(observation, self._half_band)
         actions: Floats = np.clip((target - q) * self._per_share, -1.0, 1.0)
+        return actions
+
+    @classmethod
+    def curve(cls, observation: Floats32, half_band: float) -> Floats:
+        """The share of its rating that each inverter should add to its set point."""
+        return np.interp(1 + deviation(observation, half_band), cls.VOLTAGES, cls.SHARES_OF_RATING)
+
+    @classmethod
+    def per_share(cls, context: Context) -> Floats:
+        """The action for each share of the rating that `q` lies short of its target."""
+        actions: Floats = context.ratings / context.step_limit * (1 - 0.1 ** (context.control_s / cls.RESPONSE_S))
         return actions

@@ -25,7 +25,7 @@ class Adapting(Settings):
 
 
 class Recipe(Settings):
-    algorithm: Literal["ppo", "sac", "ppo-lstm", "bptt", "adjoint"]
+    algorithm: Literal["ppo", "sac", "ppo-lstm", "mappo", "bptt", "adjoint"]
     tasks: Annotated[tuple[str, ...], Field(min_length=1)]
     steps: Count  # control steps, summed over all feeders
     envs: Count  # feeders for each task

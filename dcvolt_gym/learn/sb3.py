@@ -1,4 +1,4 @@
-"""PPO, recurrent PPO and SAC from Stable-Baselines3, one rollout at a time."""
+"""PPO, recurrent PPO, MAPPO and SAC from Stable-Baselines3, one rollout at a time."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +9,7 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
+from dcvolt_gym.learn.mappo import MAPPO, CentralCriticPolicy, TwinVecEnv
 from dcvolt_gym.learn.recipe import Recipe
 from dcvolt_gym.learn.recurrent import WholeSequencePolicy
 from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, as_array, export_layers
@@ -17,10 +18,11 @@ from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
 
-ALGORITHMS: dict[str, tuple[Any, Any]] = {
-    "ppo": (PPO, "MlpPolicy"),
-    "ppo-lstm": (RecurrentPPO, WholeSequencePolicy),
-    "sac": (SAC, "MlpPolicy"),
+ALGORITHMS: dict[str, tuple[Any, Any, type[FeederVecEnv]]] = {
+    "ppo": (PPO, "MlpPolicy", FeederVecEnv),
+    "ppo-lstm": (RecurrentPPO, WholeSequencePolicy, FeederVecEnv),
+    "mappo": (MAPPO, CentralCriticPolicy, TwinVecEnv),
+    "sac": (SAC, "MlpPolicy", FeederVecEnv),
 }
 SAC_STEPS_PER_UPDATE = 16
 
@@ -43,12 +45,12 @@ class _ShapedReward(VecEnvWrapper):
 
 class Sb3Trainer(Trainer):
     def __init__(self, recipe: Recipe, plants: Sequence[Plant], seed: int) -> None:
-        env = FeederVecEnv(plants, recipe.envs, recipe.wiring, recipe.reward)
+        algorithm, policy, env_class = ALGORITHMS[recipe.algorithm]
+        env = env_class(plants, recipe.envs, recipe.wiring, recipe.reward)
         env.staggered = True
         options = dict(recipe.options)
         network = {"net_arch": list(recipe.hidden), "activation_fn": ACTIVATIONS[recipe.activation]}
         network |= options.pop("policy_kwargs", {})
-        algorithm, policy = ALGORITHMS[recipe.algorithm]
         shaped = _ShapedReward(env, recipe.reward_scale, recipe.reward_floor)
         try:
             self.model = algorithm(policy, shaped, policy_kwargs=network, seed=seed, device="cpu", **options)

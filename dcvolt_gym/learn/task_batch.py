@@ -1,13 +1,14 @@
 """A batch of one task's episodes as a network sees it, restarting each episode as it ends."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from dcvolt_gym.control.policy import context_for, running_context
 from dcvolt_gym.control.wiring import NetworkIO, Wiring
+from dcvolt_gym.envs.simulator import EnvSimulator
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 
@@ -18,49 +19,62 @@ class Ending(NamedTuple):
 
 
 class TaskBatch:
+    together = 1  # so many neighbouring envs play the same episodes, and restart as one
+
     def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, *, keep_voltages: bool) -> None:
-        self.simulator = Simulator(plant, envs, split, keep_voltages=keep_voltages)
+        self.simulator = EnvSimulator(plant, envs, split, keep_voltages=keep_voltages)
         self.interface = NetworkIO(wiring, context_for(plant, envs))
         self.slots = envs * self.interface.slots_per_env
 
-    def reset(self, seeds: list[int | None]) -> None:
+    def reset(self, seeds: Sequence[int | None], episodes: Sequence[int | None] | None = None) -> None:
+        """Each env begins its next episode, or the one that its entries in `seeds` and `episodes` choose."""
         self.observations = self.simulator.new_observations()
-        for env, seed in enumerate(seeds):
-            self.simulator.start(env, self.observations, seed)
+        for env in range(self.simulator.envs):
+            first = env - env % self.together
+            self.simulator.begin(env, self.observations, seeds[first], episodes[first] if episodes else None)
         self._forget(slice(None))
-        self.inputs = self.interface.encode(self.observations)
+        self.inputs = self._encode(slice(None))
 
     def step(self, outputs: Floats32) -> Floats:
         """Returns the team rewards. Call `restart_ended` before the next step."""
         self.observations, rewards, _ = self.simulator.step(self.interface.decode(self.observations, outputs))
-        self.inputs = self.interface.encode(self.observations)
+        self.inputs = self._encode(slice(None))
         return rewards
 
     def restart_ended(self) -> list[Ending]:
-        endings = []
-        for env in self.simulator.over.nonzero()[0].tolist():
-            metrics = {name: float(values) for name, values in self.simulator.metrics(env).items()}
-            endings.append(Ending(env, self.inputs[self.slots_of(env)].copy(), metrics))
-            self.restart(env)
+        over = self.simulator.over
+        if not over.any():
+            return []
+        envs = np.flatnonzero(over.reshape(-1, self.together).any(axis=1).repeat(self.together)).tolist()
+        endings = [Ending(env, self.inputs[self.slots_of(env)].copy(), self._metrics(env)) for env in envs]
+        self._restart(envs)
         return endings
-
-    def restart(self, env: int) -> None:
-        one = slice(env, env + 1)
-        self.simulator.start(env, self.observations)
-        self._forget(one)
-        self.inputs[self.slots_of(env)] = self.interface.encode(self.observations[one], one)
 
     def stagger(self) -> None:
         """Spread the envs evenly over the episode's length, so that a batch holds all its stages."""
-        envs, idle = self.simulator.envs, np.zeros((self.slots, self.interface.outputs), np.float32)
-        for env in range(envs):
-            for _ in range(self.simulator.plant.steps // envs):
+        groups = np.arange(self.simulator.envs).reshape(-1, self.together).tolist()
+        idle = np.zeros((self.slots, self.interface.outputs), np.float32)
+        for envs in groups:
+            for _ in range(self.simulator.plant.steps // len(groups)):
                 self.step(idle)
                 self.restart_ended()
-            self.restart(env)
+            self._restart(envs)
 
     def slots_of(self, env: int) -> slice:
         return slice(env * self.interface.slots_per_env, (env + 1) * self.interface.slots_per_env)
 
-    def _forget(self, envs: slice) -> None:
+    def _restart(self, envs: list[int]) -> None:
+        for env in envs:
+            self.simulator.start(env, self.observations)
+        self._forget(envs)
+        for env in envs:
+            self.inputs[self.slots_of(env)] = self._encode(slice(env, env + 1))
+
+    def _encode(self, envs: slice) -> Floats32:
+        return self.interface.encode(self.observations[envs], envs)
+
+    def _metrics(self, env: int) -> dict[str, float]:
+        return {name: float(values) for name, values in self.simulator.metrics(env).items()}
+
+    def _forget(self, envs: slice | list[int]) -> None:
         self.interface.forget(envs, running_context(self.simulator) if self.simulator.plant.varied else None)
