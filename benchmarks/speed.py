@@ -20,6 +20,7 @@ import numpy as np
 from log_speed import measure_log_speed
 from network_speed import SAMPLES, SECONDS, OpenDSSReplay, generated_scenario
 from threadpoolctl import threadpool_limits
+from torchrl_speed import ENVS, collecting
 
 import dcvolt_gym
 from dcvolt_gym.cli.output import print_table
@@ -303,7 +304,14 @@ def training_share() -> Iterator[Row]:
     yield "Env's share of ppo's training", f"{steps / total:,.0f} steps/s in all", f"{spent[0] / total:.0%}", "", ""
 
 
-PARTS = {part.__name__: part for part in (throughput, field, scaling, networks, start_up, logs, training_share)}
+def torchrl() -> Iterator[Row]:
+    if work := collecting():
+        yield row(f"TorchRL's collector, {ENVS} envs", "random actions", best_rates(work)[0], 50_000, " steps/s")
+
+
+PARTS = {
+    part.__name__: part for part in (throughput, field, scaling, networks, start_up, logs, training_share, torchrl)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

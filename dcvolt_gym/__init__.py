@@ -1,6 +1,7 @@
 """Voltage control on feeders that serve AI-training data centers.
 
-The names here, and `dcvolt_gym.learn.vec_env.make_vec_env`, are the public Python interface. The rest may change.
+The public Python interface is the names here, `dcvolt_gym.learn.vec_env.make_vec_env` and
+`dcvolt_gym.learn.torchrl_env.TorchRLEnv`. The rest may change.
 """
 
 import importlib
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from dcvolt_gym.control.features import LocalFeatures
     from dcvolt_gym.control.lookup import make_policy
     from dcvolt_gym.control.policy import Context, NotApplicable, Policy, per_agent
+    from dcvolt_gym.control.sb3_policy import from_sb3
     from dcvolt_gym.envs.wrappers import with_features
     from dcvolt_gym.grid.readers import read_feeder
     from dcvolt_gym.loads.logs import read_trace
@@ -29,6 +31,7 @@ __all__ = [
     "Policy",
     "Scenario",
     "evaluate",
+    "from_sb3",
     "load_scenario",
     "make",
     "make_policy",
@@ -46,6 +49,7 @@ _LAZY = {
     "control.features": ("LocalFeatures",),
     "control.lookup": ("make_policy",),
     "control.policy": ("Context", "NotApplicable", "Policy", "per_agent"),
+    "control.sb3_policy": ("from_sb3",),
     "envs.wrappers": ("with_features",),
     "grid.readers": ("read_feeder",),
     "loads.logs": ("read_trace",),

@@ -5,7 +5,7 @@ import sys
 from helpers import ROOT
 
 LAYERS = ["cli", "learn", "paper", "study", "bench", "plots", "envs", "control", "sim", "loads", "grid", "support"]
-TRAINING = {"torch", "stable_baselines3", "sb3_contrib"}
+TRAINING = {"torch", "stable_baselines3", "sb3_contrib", "torchrl", "tensordict"}
 
 
 def faults(layer, source):

@@ -25,8 +25,8 @@ def test_the_scenarios_page(tmp_path):
 
 def test_the_training_page(tmp_path):
     extra = {"dcvolt train": ["--steps", "700"], "dcvolt bench": ["--episodes", "2", "--jobs", "1"]}
-    trained, ranked, _, cost, shape = follow("docs/training.md", tmp_path, extra)
-    assert "validation cost" in trained and "runs/bptt" in ranked and float(cost) > 0 and "[20, 8, 5]" in shape
+    trained, ranked = follow("docs/training.md", tmp_path, extra)
+    assert "validation cost" in trained and "runs/bptt" in ranked
 
 
 def test_from_a_power_log_to_a_report_on_ones_own_feeder(tmp_path):

@@ -25,6 +25,7 @@ REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
 PRIVILEGED = ("ideal-switching", "bound")
 LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt", "generalist")
 SHIPPED = REFERENCES + PRIVILEGED + LEARNED
+PICKLES = (".zip", ".pt", ".pth", ".pkl", ".ckpt")
 
 _SIMPLE: dict[str, Callable[[], Policy]] = {
     "none": NoControl,
@@ -93,7 +94,7 @@ def trained_runs(name: str) -> list[Path]:
 
 
 def is_tuned_file(name: str) -> bool:
-    return name.lower().endswith(".json") or (Path(name).is_file() and not name.endswith(".py"))
+    return name.lower().endswith(".json") or (Path(name).is_file() and not name.lower().endswith((".py", *PICKLES)))
 
 
 def users_code(name: str) -> UserCode:
@@ -101,6 +102,12 @@ def users_code(name: str) -> UserCode:
     source, _, attribute = name.rpartition(":")
     if name.endswith(".py"):
         raise InputError(f"Say which class in {name} is the policy, as in {name}:MyPolicy.")
+    if name.lower().endswith(PICKLES):
+        raise InputError(
+            f"{name} is not opened, since loading a saved model runs any code in it. If you trust it, rank it from "
+            "Python: dcvolt_gym.evaluate({'mine': dcvolt_gym.from_sb3(PPO.load(path))}, out='results'). "
+            "A model from another library needs a class with reset(context) and act(observation)."
+        )
     if not source or not attribute.isidentifier():
         own = "Your own is file.py:Class, module:Class, a trained folder or a tuned file."
         raise InputError(f"There is no policy '{name}'. {suggest(name, SHIPPED)} {own}")

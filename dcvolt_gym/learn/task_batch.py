@@ -47,7 +47,7 @@ class TaskBatch:
             return []
         envs = np.flatnonzero(over.reshape(-1, self.together).any(axis=1).repeat(self.together)).tolist()
         endings = [Ending(env, self.inputs[self.slots_of(env)].copy(), self._metrics(env)) for env in envs]
-        self._restart(envs)
+        self.restart(*envs)
         return endings
 
     def stagger(self) -> None:
@@ -58,15 +58,15 @@ class TaskBatch:
             for _ in range(self.simulator.plant.steps // len(groups)):
                 self.step(idle)
                 self.restart_ended()
-            self._restart(envs)
+            self.restart(*envs)
 
     def slots_of(self, env: int) -> slice:
         return slice(env * self.interface.slots_per_env, (env + 1) * self.interface.slots_per_env)
 
-    def _restart(self, envs: list[int]) -> None:
+    def restart(self, *envs: int) -> None:
         for env in envs:
             self.simulator.start(env, self.observations)
-        self._forget(envs)
+        self._forget(list(envs))
         for env in envs:
             self.inputs[self.slots_of(env)] = self._encode(slice(env, env + 1))
 

@@ -19,6 +19,7 @@ from dcvolt_gym.control import lookup
 from dcvolt_gym.control.learned import DESCRIPTION, WEIGHTS, load_learned
 from dcvolt_gym.control.lookup import SHIPPED
 from dcvolt_gym.control.policy import Policy
+from dcvolt_gym.control.sb3_policy import Sb3Policy
 from dcvolt_gym.control.scope import Scope, scope_of
 from dcvolt_gym.control.tuning import STORED, TunedSettings
 from dcvolt_gym.control.user_code import UserCode
@@ -187,9 +188,8 @@ def _given(policy: Any, name: str | None) -> Entrant:
     except (OSError, TypeError):  # typed at a prompt
         source = label
     _check_methods(policy, label)
-    return Entrant(
-        name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), _digest([source]), is_code=True
-    )
+    digest = _digest([source, policy.digest] if isinstance(policy, Sb3Policy) else [source])
+    return Entrant(name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), digest, is_code=True)
 
 
 def _is_shipped(policy: Any) -> bool:
