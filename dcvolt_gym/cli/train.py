@@ -13,7 +13,7 @@ from dcvolt_gym.support.errors import InputError
 
 
 def train(
-    agent: Annotated[str, typer.Argument(help="generalist, ppo, sac, ppo-lstm, ppo-central, bptt, or a recipe file.")],
+    agent: Annotated[str, typer.Argument(help="A shipped agent, such as generalist, mappo or ppo, or a recipe file.")],
     task: Annotated[
         list[str] | None,
         typer.Option(metavar="TASK", help="A task or scenario file; repeat for several. Default: the recipe's."),

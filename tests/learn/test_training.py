@@ -76,6 +76,9 @@ def test_the_exported_policy_equals_the_torch_one(agent, small):
     for inputs in np.random.default_rng(0).normal(size=(10, 6, width)).astype(np.float32):
         if agent == "bptt":
             expected = trainer.network(torch.tensor(inputs)).detach().numpy().clip(-1, 1)
+        elif agent == "mappo":  # the critic's part of each row must not matter
+            shown = np.hstack([inputs, np.ones((6, trainer.model.observation_space.shape[0] - width), np.float32)])
+            expected = trainer.model.predict(shown, deterministic=True)[0]
         else:
             expected, state = trainer.model.predict(inputs, state, deterministic=True)
         assert 1e-3 < np.abs(expected).mean() < 0.9
