@@ -23,7 +23,7 @@ from dcvolt_gym.support.reading import read_text
 
 REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
 PRIVILEGED = ("ideal-switching", "bound")
-LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt", "generalist", "mappo")
+LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt", "generalist", "mappo", "ppo-plain")
 SHIPPED = REFERENCES + PRIVILEGED + LEARNED
 PICKLES = (".zip", ".pt", ".pth", ".pkl", ".ckpt")
 

@@ -4,7 +4,6 @@ import doctest
 import importlib
 import importlib.util
 import re
-import runpy
 
 import pytest
 from helpers import ROOT
@@ -40,7 +39,8 @@ def test_an_example_runs(name, tmp_path, monkeypatch, capsys):
         pytest.skip(f"needs {package}, which goes in a virtual environment of its own")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    runpy.run_path(ROOT / "examples" / f"{name}.py")["main"](**budget)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    importlib.import_module(name).main(**budget)
     assert re.search(expected, capsys.readouterr().out)
 
 
