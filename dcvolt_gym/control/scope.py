@@ -21,10 +21,9 @@ class Scope(NamedTuple):
 
     def beyond(self, plant: Plant) -> str | None:
         """Words that follow "was trained", if this plant is outside the scope."""
-        if _feeder_name(plant.scenario.name) in map(_feeder_name, self.tasks):
-            return None
         if not self.is_general:
-            return "on " + ", ".join(task.replace("-v0", "") for task in self.tasks)
+            is_known = _feeder_name(plant.scenario.name) in map(_feeder_name, self.tasks)
+            return None if is_known else "on " + ", ".join(task.replace("-v0", "") for task in self.tasks)
         half_band, sample = plant.band.half_width, plant.drawn(0)
         reach = 2 * plant.scenario.inverters.step_limit / sample.gain_limit / half_band
         checks = (

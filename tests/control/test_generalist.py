@@ -12,13 +12,13 @@ from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import load_scenario
 
-STEADY = {"profile": (), "cycle_s": None, "trace": Trace(np.ones(3001), "steady"), "swing": None, "peak_mw": 1.0}
+STEADY = {"profile": (), "cycle_s": None, "trace": Trace(np.ones(6001), "steady"), "swing": None, "peak_mw": 1.0}
 
 
 @pytest.mark.parametrize("run", trained_runs("generalist"), ids=lambda run: run.name)
 @pytest.mark.parametrize("task", ["Overswing", "SingleDC"])
 def test_it_rests_when_there_is_nothing_to_do(task, run):
-    scenario = changed(task, site=STEADY, inverters={"start_error_mvar": 0}, timing={"duration_s": 300})
+    scenario = changed(task, site=STEADY, inverters={"start_error_mvar": 0}, timing={"duration_s": 600})
     metrics = episode_metrics(Plant(scenario), make_policy(run), "validation", 0, 1)
     assert 0.96 < metrics["voltage_lowest"] <= metrics["voltage_highest"] < 1.04
     assert metrics["effort_rms"] < 0.05e-4

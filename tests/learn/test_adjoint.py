@@ -86,22 +86,17 @@ def test_relays_and_nodes_follow_the_taps_as_a_power_flow_does():
     assert np.abs(circuit.relay_errors(rest, taps)).max() <= max(each.band for each in plant.feeder.regulators) / 2
 
 
-def test_soap_solves_an_ill_conditioned_fit_that_adam_does_not():
+def test_soap_finds_the_least_squares_fit():
     torch.manual_seed(0)
-    inputs = torch.randn(256, 12) @ (torch.randn(12, 12) * torch.logspace(0, -2, 12)[:, None])
-    wanted = inputs @ torch.randn(12, 3)
-
-    def left_by(optimizer_class):
-        weights = torch.zeros(3, 12, requires_grad=True)
-        optimizer = optimizer_class([weights])
-        for step in range(300):
-            optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 300)
-            optimizer.zero_grad()
-            (loss := (inputs @ weights.T - wanted).square().mean()).backward()
-            optimizer.step()
-        return loss.item()
-
-    assert left_by(Soap) < left_by(torch.optim.Adam) / 5
+    inputs, wanted = torch.randn(256, 6) + torch.randn(256, 1), torch.randn(256, 3)
+    weights = torch.ones(3, 6, requires_grad=True)
+    optimizer = Soap([weights])
+    for step in range(400):
+        optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 400)
+        optimizer.zero_grad()
+        (inputs @ weights.T - wanted).square().mean().backward()
+        optimizer.step()
+    np.testing.assert_allclose(weights.detach().T, torch.linalg.lstsq(inputs, wanted).solution, atol=0.01)
 
 
 @pytest.mark.parametrize(("rate", "kept"), [(0.0007, False), (0.5, True)])

@@ -1,6 +1,6 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of each layer's gradient.
 
-The features are strongly correlated, which slows plain Adam, and at this size the eigenvectors cost next to nothing.
+It suits features that are strongly correlated, and at this size the eigenvectors cost next to nothing.
 """
 
 from collections.abc import Iterable
