@@ -76,6 +76,11 @@ def test_no_policy_beats_the_bound_on_a_linear_episode(policy):
             assert (np.array(run["cost"]) >= bound[name]["outcome"]["runs"][0]["cost"]).all(), name
 
 
+def test_the_generalist_meets_its_marks_on_the_field_suite():
+    ours, tuned = (np.hstack([costs(policy, task) for task in FIELD_TASKS]) for policy in ("generalist", "tuned-droop"))
+    assert ours.mean() <= 0.7 * tuned.mean() and (ours <= tuned + 0.3e-4).mean() >= 0.9
+
+
 def test_the_learned_agents_meet_their_marks_on_overswing():
     assert costs("bptt", "Overswing").mean() < 0.85 * costs("tuned-droop", "Overswing").mean()
     assert costs("ppo", "Overswing").mean() < 1.05 * costs("tuned-droop", "Overswing").mean()

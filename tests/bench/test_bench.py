@@ -61,10 +61,10 @@ def write_log(path, period_s):
 
 def test_the_default_suites():
     names = [task.name for task in select_tasks()]
-    assert names[:6] == CHALLENGE
+    assert all(name.startswith("Field") for name in names[:4]) and names[4:10] == CHALLENGE
     profiles = [task.scenario.sites[0].profile[0].name for task in select_tasks(["paper"])]
-    assert [runs_on(name, 3) for name in (*names, "mine.toml")] == [3] * 6 + [1] * 6 + [3]
-    assert (len(names), profiles[:4]) == (12, ["h200", "a100", "l40s", "h100"])
+    assert [runs_on(name, 3) for name in (*names, "mine.toml")] == [3] * 10 + [1] * 6 + [3]
+    assert (len(names), profiles[:4]) == (16, ["h200", "a100", "l40s", "h100"])
 
 
 def test_a_result_holds_what_the_simulator_gives(desk):
