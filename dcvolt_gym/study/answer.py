@@ -79,7 +79,7 @@ def notes(study: Study) -> Iterator[str]:
         yield f"With {listed(names)}, no limit was reached up to {top} MW. Search further with --max-mw."
     if "flicker" in study.allowed and scored_s(study.plant) < WINDOW_S:
         yield f"Pst is defined over {WINDOW_S:g} s, and only {scored_s(study.plant):g} s of an episode are scored."
-    yield from study.skipped.values()
+    yield from study.remarks
 
 
 def size_table(study: Study) -> Table:

@@ -75,7 +75,7 @@ class Study:
     seed: int
     episodes: int
     findings: list[Finding]
-    skipped: dict[str, str]  # why a controller could not be played
+    remarks: list[str]  # on controllers that could not be played, or were not trained for such a feeder
 
     @cached_property
     def allowed(self) -> dict[str, float]:
@@ -114,7 +114,12 @@ def run_study(
 
     with kept_workers() as kept:
         findings, skipped = _investigate(controllers, partial(_do, workers, kept), remedies=remedies)
-    return Study(plant, largest_mw, margins, seed, episodes, findings, skipped)
+    untrained = [
+        f"This feeder is outside the training of {each.name}, which was trained {why}."
+        for each in entrants
+        if each.scope and each.name not in skipped and (why := each.scope.beyond(plant))
+    ]
+    return Study(plant, largest_mw, margins, seed, episodes, findings, [*skipped.values(), *untrained])
 
 
 def _investigate(

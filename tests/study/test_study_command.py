@@ -43,6 +43,12 @@ def test_a_controller_that_does_not_apply_is_left_out_with_its_reason(desk):
     assert dcvolt("study", "two.toml", "--policy", "volt-var", "-j", 1, *QUICK).status == 2
 
 
+def test_an_agent_outside_its_training_is_named_in_the_report(desk):
+    result = dcvolt("study", "two.toml", "--policy", "bptt", "--max-mw", 1, "-j", 1, *QUICK, "--json").json
+    (note,) = (note for note in result["notes"] if "outside the training of bptt" in note)
+    assert note in (desk / "two-study/index.html").read_text()
+
+
 def test_another_page_is_not_replaced_unasked(desk):
     (desk / "index.html").write_text("mine")
     command = ("study", "two.toml", "--policy", "none", "--out", ".", "-j", 1, *QUICK)
