@@ -19,11 +19,12 @@ RULES = record(
     half_band="f8",
     ac="?",
     plain_meters="?",  # every inverter reads one node, the same in all envs
+    solar="?",  # an inverter may carry active power
     noise_sd="f8",
     dropout="f8",
 )
 # One row for all envs, or one for each where their feeders differ. A phase that is missing repeats `node`.
-INVERTER = record(node="u4", second="u4", third="u4", phases="u4", rating="f8", q_scale="f8", solar_source="i8")
+INVERTER = record(node="u4", second="u4", third="u4", phases="u4", solar_source="i8")
 # What an env's episode starts with, and then its sums over the scored steps so far.
 GIVEN = {
     **dict.fromkeys(("noise_key", "outage_agent", "outage_first", "outage_end"), "i8"),
@@ -51,17 +52,20 @@ SLOT = record(
     tap_steps="f8",
     last_tap_steps="f8",  # in the latest step, scored or not
 )
-# One for each inverter of each env. latest, lowest and highest are what its meter last delivered, less the centre.
-UNIT = record(q="f8", dq="f8", room="f8", offset="f8", delay="i8", latest="f8", lowest="f8", highest="f8")
+
+# Planes of a tile's inverters, each (agents, lanes). From DELIVERED on, three hold what the meters last delivered, less
+# the centre, and from SEEN on there is one for each column of the observation.
+Q, DQ, ROOM, RATING, Q_SCALE, OFFSET, DELAY, DELIVERED = range(8)
+SEEN = DELIVERED + 3
 
 # Planes of a tile's workspace, each (nodes, lanes), after the radial sweep's own. HELD is a solver's, for what stays
 # the same throughout a control step.
 VOLTAGE, HELD = ac.VOLTAGE, ac.PLANES
 PLANES = HELD + 1
 # Rows of a tile's tallies, each (lanes,). A solver reads ACTIVE and SAMPLE, and adds to the next four.
-ACTIVE, SAMPLE, LOSSES, FAILED, TAP_STEPS, LOADING, SQUARES, OUT_OF_BAND, EFFORT, V_LOWEST, V_HIGHEST = range(11)
-SCRATCH = V_HIGHEST + 1  # three rows
-# Then three rows for each agent, its meter's readings, and then a row for each agent's q.
+ACTIVE, SAMPLE, LOSSES, FAILED, TAP_STEPS, LOADING, SQUARES, OUT_OF_BAND, V_LOWEST, V_HIGHEST = range(10)
+TRIPPED, EFFORT, Q_SQUARES, SATURATED, AT_RATING, SCRATCH = range(10, 16)  # SCRATCH has three rows
+# Then three rows for each agent, its meter's readings, and then a row for each agent's action.
 READINGS = SCRATCH + 3
 LATEST, LOWEST, HIGHEST = range(3)
 

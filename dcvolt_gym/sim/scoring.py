@@ -1,12 +1,15 @@
 """Reward and running sums, from true voltages."""
 
 from dcvolt_gym.sim.layout import (
+    AT_RATING,
     EFFORT,
     FAILED,
     LOADING,
     LOSSES,
     OUT_OF_BAND,
+    Q_SQUARES,
     REWARD_SCALE,
+    SATURATED,
     SQUARES,
     TAP_EFFORT,
     TAP_STEPS,
@@ -22,8 +25,8 @@ from dcvolt_gym.support.lanes import Lanes, entry, larger, magnitude, put, small
 def score_sample(rules: Record, scored: Ints, voltages: Floats, tally: Floats, offset: int) -> None:
     squares, centre, half_band = entry(tally, SQUARES), rules["centre"], rules["half_band"]
     lowest = highest = entry(voltages, scored[0])
-    for node in scored:
-        voltage = entry(voltages, node)
+    for at in range(len(scored)):
+        voltage = entry(voltages, scored[at])
         excess = _excess(voltage, centre, half_band)
         squares, lowest, highest = squares + excess * excess, smaller(lowest, voltage), larger(highest, voltage)
     worst = larger(_excess(lowest, centre, half_band), _excess(highest, centre, half_band))
@@ -43,6 +46,11 @@ def close_step(rules: Record, slot: Record, tally: Floats, levels: Floats, lane:
     """Add one env's step to its sums, and return its reward."""
     step = slot["step"]
     slot["step"] = step + 1
+    if step >= rules["unscored_steps"]:
+        slot["dq_squares"] += tally[EFFORT, lane]
+        slot["q_squares"] += tally[Q_SQUARES, lane]
+        slot["saturated"] += tally[SATURATED, lane]
+        slot["at_rating"] += tally[AT_RATING, lane]
     if tally[FAILED, lane]:
         return _collapse(rules, slot, step) - REWARD_SCALE * float(tally[EFFORT, lane])
     slot["over"], slot["last_tap_steps"] = step + 1 == rules["steps"], tally[TAP_STEPS, lane]

@@ -12,9 +12,8 @@ from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, key_i
 from dcvolt_gym.sim.metrics import metrics_of
 from dcvolt_gym.sim.physics.base import tiles_for
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.sensing import observe_all
 from dcvolt_gym.sim.stepping import HAS_NAN, advance
-from dcvolt_gym.sim.tables import feeder_facts, inverter_table, rules_of
+from dcvolt_gym.sim.tables import feeder_facts, inverter_table, nameplates, rules_of
 from dcvolt_gym.sim.threads import advance_shares
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Bools, Floats, Floats32
@@ -52,7 +51,8 @@ class Simulator:
         self._unused = aligned_zeros(tiles * varied, nodes)
         self._slots = np.zeros(envs, layout.SLOT)
         self._slots["over"] = True
-        self._units = np.zeros((envs, plant.agents), layout.UNIT)
+        self._units = aligned_zeros(tiles, layout.SEEN + layout.FEATURES, plant.agents)
+        self._units[:, layout.RATING : layout.Q_SCALE + 1] = nameplates(skeleton)[..., None]
         self.loads = np.zeros((envs, plant.sources, plant.samples))
         self.voltages = np.zeros((envs * keep_voltages, plant.samples_per_step, nodes))
         longest_delay = round(scenario.sensors.delay_s[1] / scenario.timing.control_s)
@@ -98,16 +98,16 @@ class Simulator:
 
     @property
     def q(self) -> Floats:
-        return self._units["q"]
+        return self._by_env(layout.Q)
 
     @property
     def dq(self) -> Floats:
-        return self._units["dq"]
+        return self._by_env(layout.DQ)
 
     @property
     def room(self) -> Floats:
         """The largest `|q|` that ratings, PV and trips allowed in the last step."""
-        return self._units["room"]
+        return self._by_env(layout.ROOM)
 
     @property
     def taps(self) -> Floats:
@@ -148,9 +148,12 @@ class Simulator:
 
     def observations(self) -> Floats32:
         """What the agents saw last."""
-        observations = self.new_observations()
-        observe_all(self._rules, self._inverters, self._units, observations)
-        return observations
+        seen = self._units[:, layout.SEEN :].transpose(0, 3, 2, 1).astype(np.float32, order="C")
+        return seen.reshape(-1, *seen.shape[2:])[: self.envs]
+
+    def _by_env(self, plane: int) -> Floats:
+        """A copy of one of the inverters' planes, `(envs, agents)`."""
+        return self._units[:, plane].transpose(0, 2, 1).copy().reshape(-1, self.plant.agents)[: self.envs]
 
     def start(self, env: int, observations: Floats32, seed: int | None = None, number: int = 0) -> None:
         """Begin episode `number` of `seed`, or with no seed the env's next one. Fills `observations[env]`."""
@@ -165,18 +168,19 @@ class Simulator:
         self._episodes[env] = episode._replace(loads=self._no_rewards)  # a view would be copied by pickle
         self._slots[env] = (episode.noise_key, *(episode.outage or (-1, 0, 0)), *self._facts, *_FRESH_SUMS)
         self.episodes_begun[env] += 1
-        units = self._units[env]
-        units["q"], units["dq"] = episode.q_start, 0.0
+        units = self._units[env // LANES, :, :, env % LANES]
+        units[layout.Q], units[layout.DQ] = episode.q_start, 0.0
         if episode.meter_offsets is not None:
-            units["offset"] = episode.meter_offsets
+            units[layout.OFFSET] = episode.meter_offsets
         if episode.meter_delays is not None:
-            units["delay"] = episode.meter_delays
+            units[layout.DELAY] = episode.meter_delays
         self._open(env, observations)
 
     def _install(self, env: int, plant: Plant) -> EpisodeGenerator:
         """Give an env another feeder."""
         plant.physics.install(self._solver, env, plant.rows)
         self._plants[env], self._inverters[env], self._facts = plant, inverter_table(plant), feeder_facts(plant)
+        self._units[env // LANES, layout.RATING : layout.Q_SCALE + 1, :, env % LANES] = nameplates(plant)
         unused = self._unused[env // LANES, :, env % LANES]
         unused[:] = 1.0
         unused[plant.rows] = 0.0

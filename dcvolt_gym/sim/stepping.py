@@ -1,13 +1,13 @@
 """One control step of a batch of envs: act, solve and score each sample, observe."""
 
 from dcvolt_gym.sim.actuation import apply_actions
-from dcvolt_gym.sim.layout import ACTIVE, EFFORT, READINGS, SAMPLE, SCRATCH, VOLTAGE
-from dcvolt_gym.sim.physics.base import Solver, own
+from dcvolt_gym.sim.layout import ACTIVE, READINGS, SAMPLE, SCRATCH, TRIPPED, VOLTAGE, Q
+from dcvolt_gym.sim.physics.base import Solver
 from dcvolt_gym.sim.scoring import close_step, score_sample
-from dcvolt_gym.sim.sensing import deliver, observe, read_meters
+from dcvolt_gym.sim.sensing import copy_seen, observe, read_meters, transmit
 from dcvolt_gym.support.arrays import Floats, Floats32, Ints, Record, Records
 from dcvolt_gym.support.jit import inlined_kernel, kernel
-from dcvolt_gym.support.lanes import LANES, entry, put, where_positive
+from dcvolt_gym.support.lanes import LANES, copy_apart, entry, put, where_positive
 
 HAS_NAN = -1
 
@@ -20,7 +20,7 @@ def advance(
     unused: Floats,
     inverters: Records,
     slots: Records,
-    units: Records,
+    units: Floats,
     loads: Floats,
     in_transit: Floats,
     voltages: Floats,
@@ -39,54 +39,57 @@ def advance(
     Returns how many episodes ended, or HAS_NAN with nothing changed. `voltages` is filled unless it is empty. Where
     feeders differ, `unused` marks the nodes that each env lacks, by tile.
     """
-    for env in range(first, end):
-        for agent in range(actions.shape[1]):
-            if actions[env, agent] != actions[env, agent]:
-                return HAS_NAN
-    rules, ended, agents = all_rules[0], 0, units.shape[1]
-    samples, q = 1 if opening else rules["samples_per_step"], tally[READINGS + 3 * agents :]
+    not_numbers = 0
+    for action in actions[first:end].flat:
+        not_numbers += action != action
+    if not_numbers:
+        return HAS_NAN
+    rules, ended, agents = all_rules[0], 0, units.shape[2]
+    samples, moves = 1 if opening else rules["samples_per_step"], tally[READINGS + 3 * agents :]
     for tile in range(first // LANES, (end + LANES - 1) // LANES):
-        base = tile * LANES
-        start, stop = max(first, base), min(base + LANES, end)
+        base = max(tile * LANES, 0)  # an index that cannot be negative compiles to less
+        lanes = range(max(first - base, 0), min(end - base, LANES))
+        own_slots, own_units = slots[base : base + lanes.stop], units[tile]
         for row in range(SCRATCH):
             put(tally, row, 0.0)
-        for env in range(start, stop):
-            slot, lane = slots[env], env - base
+        for lane in lanes:
+            slot = own_slots[lane]
             if not slot["over"]:
-                if not opening:
-                    effort = apply_actions(
-                        rules, inverters[own(inverters, env)], slot, units[env], loads[env], actions[env]
-                    )
-                    tally[EFFORT, lane] = effort
                 sample = 0 if opening else slot["step"] * samples + 1
+                tripped = slot["outage_first"] <= slot["step"] < slot["outage_end"]
                 tally[ACTIVE, lane], tally[SAMPLE, lane] = 1.0, sample
-                _gather_levels(rules, slot, loads[env], sample, samples, levels, lane)
-                for agent in range(agents):
-                    q[agent, lane] = units[env, agent]["q"]
-        solver.hold(tile, q, work, tally, opening)
+                tally[TRIPPED, lane] = slot["outage_agent"] if tripped else -1
+                _gather_levels(rules, slot, loads[base + lane], sample, samples, levels, lane)
+                copy_apart(actions[base + lane], 0, agents, moves, lane, LANES)
+        if not opening:
+            apply_actions(rules, inverters, base, own_units, levels, moves, tally)
+        solver.hold(tile, own_units[Q], work, tally, opening)
 
         for offset in range(samples):
             solver.solve(tile, levels[offset], work, tally)
             if len(unused):
                 _centre_unused(rules, unused[tile], work[VOLTAGE])
             score_sample(rules, scored, work[VOLTAGE], tally, offset)
-            read_meters(rules, inverters, slots[base:stop], base, work[VOLTAGE], tally, offset)
-            for env in range(start, min(stop, len(voltages))):
-                if not slots[env]["over"]:
+            read_meters(rules, inverters, own_slots, base, work[VOLTAGE], tally, offset)
+            for lane in lanes if len(voltages) else range(0):
+                if tally[ACTIVE, lane]:
                     for node in range(voltages.shape[2]):
-                        voltages[env, offset, node] = work[VOLTAGE, node, env - base]
+                        voltages[base + lane, offset, node] = work[VOLTAGE, node, lane]
             put(tally, SAMPLE, entry(tally, SAMPLE) + 1.0)
 
         solver.read_loading(tile, work, tally)
-        for env in range(start, stop):
-            slot = slots[env]
-            rewards[env] = 0.0
+        for lane in lanes:
+            slot = own_slots[lane]
+            rewards[base + lane] = 0.0
             if not slot["over"]:
                 if not opening:
-                    rewards[env] = close_step(rules, slot, tally, levels, env - base)
+                    rewards[base + lane] = close_step(rules, slot, tally, levels, lane)
                     ended += slot["over"]
-                deliver(rules, slot, units[env], in_transit[env], tally, env - base)
-            observe(rules, inverters[own(inverters, env)], units[env], observations[env])
+                if rules["dropout"] or in_transit.shape[1] > 1:
+                    transmit(rules, slot, own_units, in_transit[base + lane], tally, lane)
+        observe(rules, own_units, tally)
+        for lane in lanes:
+            copy_seen(own_units, lane, observations[base + lane])
     return ended
 
 
@@ -96,12 +99,10 @@ def _gather_levels(
 ) -> None:
     """Copy the step's stretch of one env's load series into `levels`, `(samples, sources + 1, lanes)`."""
     for source in range(slot["sources"]):
-        stretch = loads[source, first:]
-        for offset in range(samples):
-            levels[offset, source, lane] = stretch[offset]
+        copy_apart(loads[source], first, samples, levels, source * LANES + lane, levels.shape[1] * LANES)
     if rules["ac"] and slot["drift_source"] >= 0:
-        for offset in range(samples):
-            levels[offset, -1, lane] = levels[offset, slot["drift_source"], lane]
+        last = (levels.shape[1] - 1) * LANES
+        copy_apart(loads[slot["drift_source"]], first, samples, levels, last + lane, levels.shape[1] * LANES)
 
 
 @inlined_kernel

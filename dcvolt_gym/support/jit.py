@@ -38,7 +38,8 @@ def kernel_method(declared: Function) -> Function:
     def find(self: Any, *arguments: Any) -> Any:
         return getattr(self.instance_class, declared.__name__)
 
-    overload_method(numba.types.BaseNamedTuple, declared.__name__, jit_options=_INNER, strict=False)(find)
+    options = {**_INNER, "forceinline": True}
+    overload_method(numba.types.BaseNamedTuple, declared.__name__, jit_options=options, strict=False)(find)
     return declared
 
 

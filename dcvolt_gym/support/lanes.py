@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
 
@@ -49,6 +50,11 @@ def entry(plane: Floats, row: int) -> Lanes:
 
 def put(plane: Floats, row: int, value: Lanes) -> None:
     plane[row] = value
+
+
+def copy_apart(series: Floats, first: int, count: int, planes: Floats, start: int, apart: int) -> None:
+    """Copy a stretch of a contiguous series into a lane, and have the stretch after it fetched from memory."""
+    planes.reshape(-1)[start::apart][:count] = series[first : first + count]
 
 
 def any_positive(value: Lanes) -> bool:
@@ -198,3 +204,27 @@ type_callable(entry)(lambda context: lambda plane, row: _row_kind(plane))
 type_callable(put)(lambda context: lambda plane, row, value: _row_kind(plane) and types.none)
 lower_builtin(entry, types.Array, types.Integer)(_entry)
 lower_builtin(put, types.Array, types.Integer, types.Any)(_put)
+
+
+def _copy_apart(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The compiler would turn a plain loop into scatter instructions, which are slower."""
+    series, first, count, planes, start, apart = (
+        context.make_array(kind)(context, builder, value).data
+        if isinstance(kind, types.Array)
+        else context.cast(builder, value, kind, types.intp)
+        for kind, value in zip(signature.args, values, strict=True)
+    )
+    series, planes = builder.gep(series, [first]), builder.gep(planes, [start])
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[_ZERO.type] * 3])
+    prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    for ahead in (builder.add(count, count.type(2)), builder.add(count, count)):
+        address = builder.bitcast(builder.gep(series, [ahead]), cgutils.voidptr_t)
+        builder.call(prefetch, [address, *map(_ZERO.type, (0, 2, 1))])
+    with cgutils.for_range(builder, count) as loop:
+        value = builder.load(builder.gep(series, [loop.index]))
+        builder.store_atomic(value, builder.gep(planes, [builder.mul(loop.index, apart)]), "unordered", 8)
+    return context.get_dummy_value()
+
+
+type_callable(copy_apart)(lambda context: lambda series, first, count, planes, start, apart: types.none)
+lower_builtin(copy_apart, types.VarArg(types.Any))(_copy_apart)

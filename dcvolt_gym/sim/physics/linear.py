@@ -81,7 +81,12 @@ def _add_products(start: Floats, weights: Floats, levels: Floats, total: Floats)
     level = entry(levels, 0)
     for node in range(len(total)):
         put(total, node, entry(start, node) + entry(weights[0], node) * level)
-    for row in range(1, len(weights)):
-        level = entry(levels, row)
+    for row in range(1, len(weights) - 1, 2):  # in pairs, which halves the stores
+        level, other = entry(levels, row), entry(levels, row + 1)
         for node in range(len(total)):
-            put(total, node, entry(total, node) + entry(weights[row], node) * level)
+            sum_so_far = entry(total, node) + entry(weights[row], node) * level
+            put(total, node, sum_so_far + entry(weights[row + 1], node) * other)
+    if len(weights) % 2 == 0:
+        last, level = weights[len(weights) - 1], entry(levels, len(weights) - 1)
+        for node in range(len(total)):
+            put(total, node, entry(total, node) + entry(last, node) * level)
