@@ -78,6 +78,10 @@ class CentralCriticPolicy(ActorCriticPolicy):
     def _build_mlp_extractor(self) -> None:
         self.mlp_extractor = _LocalActor(self.features_dim, self.net_arch, self.activation_fn, self.device)
 
+    def _build(self, lr_schedule: Any) -> None:
+        super()._build(lr_schedule)
+        self.log_std.requires_grad_(False)  # noise costs effort, so it would learn to stop exploring
+
 
 class TwinBuffer(RolloutBuffer):
     def __init__(self, *arguments: Any, pairs: list[Ints], **keywords: Any) -> None:
