@@ -1,20 +1,23 @@
-"""Install without torch into new virtual environments and run the benchmark there.
+"""Install without torch into new virtual environments and run the field suite and the example study there.
 
     python benchmarks/installs.py [wheel] [sdist] [git] [oldest]
 
-`oldest` is the wheel with the lowest Gymnasium and PettingZoo that pyproject.toml allows.
+`oldest` is the wheel with the opendss extra, and the lowest version of everything that pyproject.toml allows.
 """
 
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
+import tomllib
 import venv
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
+OPENDSS_FEEDER = ROOT / "tests/opendss/feeders/town/master.dss"
 API_CHECK = """
 import importlib.resources, importlib.util, gymnasium, dcvolt_gym
 from gymnasium.utils.env_checker import check_env
@@ -36,11 +39,15 @@ def requirements(source: str, scratch: Path) -> list[str]:
         return [f"git+{ROOT.as_uri()}"]
     kind = "sdist" if source == "sdist" else "wheel"
     _run([sys.executable, "-m", "build", f"--{kind}", "--outdir", scratch / "dist", ROOT])
-    floors = re.findall(r'"(gymnasium|pettingzoo)>=([\d.]+)"', (ROOT / "pyproject.toml").read_text())
-    return [str(next((scratch / "dist").iterdir())), *(f"{name}=={low}" for name, low in floors if source == "oldest")]
+    built = str(next((scratch / "dist").iterdir()))
+    if source != "oldest":
+        return [built]
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = project["dependencies"] + project["optional-dependencies"]["opendss"]
+    return [f"{built}[opendss]", *(each.replace(">=", "==") for each in needed)]
 
 
-def check_install(source: str, scratch: Path, *bench: str) -> dict[str, object]:
+def check_install(source: str, scratch: Path, bench: Sequence[str], study: Sequence[str] = ()) -> dict[str, object]:
     """Two `dcvolt bench` processes start at once on a cold cache, in another folder, with the package read-only."""
     home = scratch / "venv"
     venv.create(home)
@@ -61,6 +68,9 @@ def check_install(source: str, scratch: Path, *bench: str) -> dict[str, object]:
         if any(process.returncode for process in running):
             raise RuntimeError(f"dcvolt bench failed in the {source} install")
         gymnasium = _run([python, "-W", "error", "-c", API_CHECK], cwd=scratch, env=environment).split()[-1]
+        studied = json.loads(_run([dcvolt, "study", *study, "--json"], cwd=scratch, env=environment))
+        if source == "oldest":
+            _run([dcvolt, "feeder", "info", OPENDSS_FEEDER], cwd=scratch, env=environment)
     finally:
         _run(["chmod", "-R", "u+w", package])
     first, second = (json.loads(output)["entries"] for output in outputs)
@@ -68,9 +78,16 @@ def check_install(source: str, scratch: Path, *bench: str) -> dict[str, object]:
         "gymnasium": gymnasium,
         "top_level": sorted(names),
         "statuses": {entry["policy"]: entry["status"] for entry in first},
+        "scores": {entry["policy"]: _field_score(entry) for entry in first},
+        "hosted_mw": {name: found["mw"] for name, found in studied["policies"].items()},
         "processes_agree": first == second,
         "package_untouched": files == set(package.rglob("*")),
     }
+
+
+def _field_score(entry: dict[str, Any]) -> float | None:
+    score = entry["suites"].get("field", {}).get("score")
+    return round(score["mean"], 2) if score else None
 
 
 def _run(command: list[str | Path], cwd: Path | None = None, env: dict[str, str] | None = None) -> str:
@@ -83,4 +100,4 @@ def _run(command: list[str | Path], cwd: Path | None = None, env: dict[str, str]
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("wheel", "sdist", "git", "oldest"):
         with tempfile.TemporaryDirectory() as folder:
-            print(name, check_install(name, Path(folder), "--suite", "challenge", "--jobs", "1"), flush=True)
+            print(name, check_install(name, Path(folder), ["--suite", "field", "--jobs", "1"]), flush=True)

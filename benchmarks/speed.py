@@ -9,6 +9,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
@@ -30,13 +31,14 @@ from dcvolt_gym.grid.feeder import Feeder
 ROUNDS = 8
 STEPS = 1200  # one episode
 SECTIONS = 27  # of the generated three-phase feeder, which then has 279 nodes
+LINEAR_TASKS = ("Campus", "Solar", "Churn", "Sensors")
 FIELD_BATCHES = (("FieldSite", 256), ("FieldTaps", 32), ("AC", 256))
 Work = Callable[[], int]  # does something, and says how many steps or solves that was
 Row = tuple[str, str, str, str, str]
 
 
-def best_rates(*works: Work, clock: Callable[[], float] = time.process_time) -> list[float]:
-    rates = np.zeros((ROUNDS + 1, len(works)))
+def best_rates(*works: Work, clock: Callable[[], float] = time.process_time, rounds: int = ROUNDS) -> list[float]:
+    rates = np.zeros((rounds + 1, len(works)))
     for turn in rates:
         for index, work in enumerate(works):
             began = clock()
@@ -145,25 +147,35 @@ def throughput() -> Iterator[Row]:
         single(gymnasium.make("CartPole-v1")),
         parallel(dcvolt_gym.parallel_env(overswing)),
     )
-    yield row("Overswing / CartPole-v1", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 1)
+    yield row("Overswing / CartPole-v1", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 1.5)
     yield row("PettingZoo form / single env", f"{agents:,.0f} steps/s", agents / ours, 0.25)
 
     envs = gymnasium.make_vec(overswing, 1024)
     ours, peer, loop = best_rates(
         batched(envs), batched(gymnasium.make_vec("CartPole-v1", 1024)), closed_loop(envs, "switching")
     )
-    yield row("Overswing / CartPole, 1024 envs", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 0.2)
+    yield row("Overswing / CartPole, 1024 envs", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 0.35)
     yield row("  its process's peak memory", "", batch_memory_mb("Overswing", 1024), 600, " MB", at_most=True)
     yield row("switching in the loop / bare env", f"{loop:,.0f} steps/s", loop / ours, 0.5)
 
-    one, two = (batched(gymnasium.make_vec("dcvolt/AC-v0", 256, threads=threads), per_step=10) for threads in (1, 2))
+    others = [batched(dcvolt_gym.make_vec(task, 1024)) for task in LINEAR_TASKS]
+    ours, *rates = best_rates(batched(envs), *others)
+    slowest, task = min(zip(rates, LINEAR_TASKS, strict=True))
+    yield row(f"Slowest linear task, {task} / Overswing", f"{slowest:,.0f} steps/s", slowest / ours, 0.5)
+
+    one = batched(dcvolt_gym.make_vec("AC", 256), per_step=10)
     if importlib.util.find_spec("power_grid_model"):
         ours, *peers = best_rates(one, *map(power_grid_model, ("iterative_current", "newton_raphson")))
-        yield row("AC, 256 envs / power-grid-model", f"{ours:,.0f} / {max(peers):,.0f} solves/s", ours / max(peers), 15)
+        yield row("AC, 256 envs / power-grid-model", f"{ours:,.0f} / {max(peers):,.0f} solves/s", ours / max(peers), 35)
     else:
         yield "AC, 256 envs", f"{best_rates(one)[0]:,.0f} solves/s", "", "needs the dev extra", ""
-    alone, shared = best_rates(one, two, clock=time.perf_counter)
-    yield row("AC, two threads / one", f"{shared:,.0f} / {alone:,.0f} solves/s", shared / alone, 1.6)
+
+
+def threads() -> Iterator[Row]:
+    for task in ("AC", "FieldSite"):
+        works = (batched(dcvolt_gym.make_vec(task, 256, threads=count)) for count in (1, 2))
+        alone, shared = best_rates(*works, clock=time.perf_counter)
+        yield row(f"{task}, two threads / one", f"{shared:,.0f} / {alone:,.0f} steps/s", shared / alone, 1.6)
 
 
 def field() -> Iterator[Row]:
@@ -255,18 +267,25 @@ def peak_mb(work: Work) -> float:
 
 
 def start_up() -> Iterator[Row]:
-    first_step = "import gymnasium, dcvolt_gym; e = gymnasium.make('dcvolt/Overswing-v0'); e.reset(); e.step([0] * 8)"
-    for what, arguments, target in (
-        ("import dcvolt_gym", ["-c", "import dcvolt_gym"], 0.5),
-        ("dcvolt --help", ["-m", "dcvolt_gym", "--help"], 0.5),
-        ("first step, warm cache", ["-c", first_step], 2),
+    def first_step(task: str) -> list[str]:
+        return ["-c", f"import dcvolt_gym; env = dcvolt_gym.make('{task}'); env.reset(); env.step([0] * 8)"]
+
+    for what, arguments, cold, target in (
+        ("import dcvolt_gym", ["-c", "import dcvolt_gym"], False, 0.5),
+        ("dcvolt --help", ["-m", "dcvolt_gym", "--help"], False, 0.5),
+        ("first step, warm cache", first_step("Overswing"), False, 2),
+        ("first step, cold cache", first_step("Overswing"), True, 10),
+        ("  of FieldSite", first_step("FieldSite"), True, 10),
     ):
+        (rate,) = best_rates(partial(launch, arguments, cold), clock=time.perf_counter, rounds=2 if cold else ROUNDS)
+        yield row(what, "a new process", 1 / rate, target, " s", at_most=True)
 
-        def launch(arguments: list[str] = arguments) -> int:
-            subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-            return 1
 
-        yield row(what, "a new process", 1 / best_rates(launch, clock=time.perf_counter)[0], target, " s", at_most=True)
+def launch(arguments: list[str], cold: bool) -> int:
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ | ({"DCVOLT_CACHE": empty} if cold else {})
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
+    return 1
 
 
 def logs() -> Iterator[Row]:
@@ -310,7 +329,8 @@ def torchrl() -> Iterator[Row]:
 
 
 PARTS = {
-    part.__name__: part for part in (throughput, field, scaling, networks, start_up, logs, training_share, torchrl)
+    part.__name__: part
+    for part in (throughput, threads, field, scaling, networks, start_up, logs, training_share, torchrl)
 }
 
 if __name__ == "__main__":

@@ -2,10 +2,12 @@
 
 import functools
 import hashlib
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import overload_method, register_jitable
 
 from dcvolt_gym.support.paths import PACKAGE, cache_dir
@@ -56,6 +58,23 @@ def parallel_kernel(function: Function) -> Function:
 def compiled_for(function: Any, *example: Any) -> Any:
     """The machine code for arguments like `example`. Calling it skips Numba's type checks, which cost microseconds."""
     return function.compile(tuple(map(numba.typeof, example))) if hasattr(function, "compile") else function
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once why the first run is slow. Kernels that come from the cache raise no event."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(f"{PACKAGE.name}."):
+            self.said = True
+            logging.getLogger(PACKAGE.name).warning("dcvolt: compiling kernels, which later runs will reuse.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def _compile(function: Function, **options: bool) -> Function:
