@@ -6,13 +6,18 @@ import pytest
 from helpers import ROOT
 from manual import blocks, follow
 
+from dcvolt_gym import load_scenario, make_policy
+from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.sim.plant import Plant
+
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("baselines/*/README.md")]
 
 
 def test_the_readmes_example_is_short_and_runs(tmp_path):
     (example,) = (block.text for block in blocks("README.md") if block.language == "python")
     assert len([line for line in example.splitlines() if line]) <= 10
-    assert 1e-4 < float(follow("README.md", tmp_path)[0]) < 1e-3
+    played = episode_metrics(Plant(load_scenario("FieldSite")), make_policy("generalist"), "train", 0, 1)
+    assert float(follow("README.md", tmp_path)[0]) == pytest.approx(played["cost"][0], rel=1e-4)
 
 
 def test_the_environments_page(tmp_path):

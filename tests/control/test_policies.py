@@ -127,7 +127,7 @@ def test_a_per_agent_class_is_lifted():
 def test_the_stored_tuning_is_true_and_no_neighbour_beats_it(task):
     plant = Plant(load_scenario(task))
     stored = json.loads(STORED.read_text())["tasks"][plant.scenario.name]
-    episodes, (gain, deadband, cost) = int(stored["command"].split()[-1]), tuning_for(plant)
+    episodes, (gain, deadband, cost, _) = int(stored["command"].split()[-1]), tuning_for(plant)
     assert mean_cost(plant, make_policy("tuned-droop", task), episodes) == pytest.approx(cost)
     for other in (Droop(gain * 0.7, deadband), Droop(gain, deadband - 0.002), Droop(gain, deadband + 0.002)):
         assert mean_cost(plant, other, episodes) > cost

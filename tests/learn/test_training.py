@@ -64,7 +64,7 @@ def test_each_agent_trains_through_the_command_and_can_be_played(agent, small, t
     assert played["cost"] == pytest.approx(curve(folder)[1:, 3].min(), rel=1e-4)
 
 
-@pytest.mark.parametrize("agent", LEARNED)
+@pytest.mark.parametrize("agent", [name for name in LEARNED if name != "generalist"])  # which test_adjoint.py has
 def test_the_exported_policy_equals_the_torch_one(agent, small):
     recipe, plants = load_recipe(recipe_path(agent)), [Plant(load_scenario(small))]
     trainer = training.make_trainer(recipe, plants, 0)

@@ -96,15 +96,14 @@ def test_load_range_is_numpys_percentiles(samples, seed):
 
 
 @seeded
-@given(st.sampled_from(list(STATISTICS)), st.integers(0, 999), st.floats(0, 1), st.floats(1, 900), st.floats(0.1, 200))
-def test_storage_balances_energy_within_its_bounds(name, seed, gain, capacity_s, window_s):
+@given(st.sampled_from(list(STATISTICS)), st.integers(0, 999), st.floats(0, 1), st.floats(1, 900), st.integers(1, 2000))
+def test_storage_balances_energy_within_its_bounds(name, seed, gain, capacity_s, window):
     load = workload(name, seed, 3000)
     net = load.copy()
-    charge = smooth(Storage(gain=gain, capacity_s=capacity_s, window_s=window_s), Draws(0), net)
+    charge = smooth(Storage(gain=gain, capacity_s=capacity_s, window_s=window / 10), Draws(0), net)
     supplied = load - net
     np.testing.assert_allclose(np.cumsum(supplied) * 0.1, (0.95 - charge) * capacity_s * load.max(), atol=1e-8)
     assert charge.min() >= 0.93 and charge.max() <= 0.97
-    window = max(round(window_s * 10), 1)
     wanted = gain * (load - [load[max(k + 1 - window, 0) : k + 1].mean() for k in range(len(load))])
     free = (charge > 0.93) & (charge < 0.97)
     np.testing.assert_allclose(supplied[free], wanted[free], atol=1e-9)
