@@ -7,7 +7,8 @@ import numpy as np
 
 from dcvolt_gym.grid import network_kernels as kernels
 from dcvolt_gym.grid.network import GROUND, Network
-from dcvolt_gym.grid.network_pattern import Indices, Pattern, Port, blocks, flatten, port_of, source_currents
+from dcvolt_gym.grid.network_matrix import blocks, flatten, source_currents
+from dcvolt_gym.grid.network_pattern import Indices, Pattern, Port, port_of
 from dcvolt_gym.grid.power_flow import EXACT, LINK, Device, PowerFlow
 from dcvolt_gym.grid.regulators import IDLE, RELAY, move_to, settle
 from dcvolt_gym.support.arrays import Floats, Ints, Records

@@ -13,13 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvolt_gym.grid.buses import Bus
-from dcvolt_gym.grid.network import GROUND, PHASES, Curve, Load, Network
+from dcvolt_gym.grid.grounding import ungrounded_buses
+from dcvolt_gym.grid.network import GROUND, Curve, Load, Network
+from dcvolt_gym.grid.network_matrix import blocks
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Complexes, Floats, Ints, Records, record
 from dcvolt_gym.support.errors import InputError
-
-IDEAL_ADMITTANCE = 1e20  # holds a junction at its source's voltage to the last digit
-FLOATING = 25.0  # a bus whose zero-sequence impedance is this many times its positive-sequence one is ungrounded
 
 PORT = record(junction="u4", other="u4", curve="i4", drifts="f8", per_volt="f8")
 # A sheet holds the numbers of one case, or of sixteen. These are its parts' first rows; complex numbers take two.
@@ -93,28 +92,7 @@ class Pattern:
 
     @cached_property
     def _ungrounded(self) -> set[Bus]:
-        if not self.network.three_phase:
-            return set()
-        from scipy.sparse import coo_array
-        from scipy.sparse.linalg import splu
-
-        network, size = self.network, self.network.junctions + 1
-        rows, columns, values = flatten([*blocks(network), ((GROUND,), np.array([[IDEAL_ADMITTANCE + 0j]]))])
-        try:
-            solve = splu(coo_array((values, (rows % size, columns % size)), (size, size)).tocsc()).solve
-        except RuntimeError:  # singular, which the power flow will report
-            return set()
-        forcing = np.zeros(size, complex)
-        np.add.at(forcing, *source_currents(network))
-        phases: dict[Bus, list[int]] = {}
-        for node in network.nodes:
-            if node.phase in PHASES:
-                phases.setdefault(node.bus, []).append(node.junction)
-        phases = {bus: junctions for bus, junctions in phases.items() if len(junctions) > 1}
-        together = np.zeros(size, complex)
-        together[list(itertools.chain.from_iterable(phases.values()))] = 1.0
-        common, turning = np.abs(solve(together)), np.abs(solve(together * np.exp(1j * np.angle(solve(forcing)))))
-        return {bus for bus, at in phases.items() if common[at].min() > FLOATING * turning[at].max() + 1e-9}
+        return ungrounded_buses(self.network)
 
     def _indices(self, columns: list[list[int]]) -> Indices:
         network, rank, size = self.network, self.rank, self.network.junctions
@@ -142,31 +120,6 @@ class Pattern:
             sourced=rank[list(self.sourced)].astype(np.uint32),
             shown=rank[[node.junction for node in network.nodes]].astype(np.uint32),
         )
-
-
-def blocks(network: Network) -> Iterator[tuple[tuple[int, ...], Complexes]]:
-    """The junctions and the admittance of each element, and then of each source."""
-    for element in network.elements:
-        yield element.junctions, element.admittance
-    for source in network.sources:
-        ideal = np.diag(np.full(len(source.junctions), IDEAL_ADMITTANCE, np.complex128))
-        yield source.junctions, ideal if source.admittance is None else source.admittance
-
-
-def flatten(listed: Sequence[tuple[tuple[int, ...], Complexes]]) -> tuple[Ints, Ints, Complexes]:
-    """The row, column and value of every entry of these blocks, row by row."""
-    rows = [row for junctions, _ in listed for row in junctions for _ in junctions]
-    columns = [column for junctions, _ in listed for column in junctions * len(junctions)]
-    return np.array(rows), np.array(columns), np.concatenate([block.ravel() for _, block in listed], dtype=complex)
-
-
-def source_currents(network: Network) -> tuple[list[int], Complexes]:
-    """The sources as currents in parallel with their admittances."""
-    currents = [
-        IDEAL_ADMITTANCE * source.voltages if source.admittance is None else source.admittance @ source.voltages
-        for source in network.sources
-    ]
-    return [at for source in network.sources for at in source.junctions], np.concatenate(currents, dtype=complex)
 
 
 def _all_pairs(column: list[int], repeat: int) -> Iterator[tuple[int, ...]]:

@@ -99,14 +99,17 @@ def test_soap_finds_the_least_squares_fit():
     np.testing.assert_allclose(weights.detach().T, torch.linalg.lstsq(inputs, wanted).solution, atol=0.01)
 
 
-@pytest.mark.parametrize(("rate", "kept"), [(0.0007, False), (0.5, True)])
-def test_adapting_keeps_the_shipped_weights_unless_validation_improves(rate, kept, tmp_path):
-    task, recipe = tmp_path / "mine.toml", tmp_path / "recipe.toml"
+@pytest.mark.parametrize("kept", [False, True])
+def test_adapting_keeps_the_shipped_weights_unless_validation_improves(kept, tmp_path, monkeypatch):
+    def spoil(trainer, learning_rate):
+        trainer.network[-1].bias.data += 5
+        return 15_000
+
+    if kept:
+        monkeypatch.setattr(AdjointTrainer, "update", spoil)
+    task, options = tmp_path / "mine.toml", ("--from", "generalist", "--steps", 60_000, "--out", tmp_path / "out")
     task.write_text(OWN)
-    recipe.write_text(
-        recipe_path("generalist").read_text().replace("learning_rate = 0.0007", f"learning_rate = {rate}")
-    )
-    done = dcvolt("train", recipe, "--task", task, "--from", "generalist", "--steps", 60_000, "--out", tmp_path / "out")
+    done = dcvolt("train", "generalist", "--task", task, *options)
     assert done.status == 0 and ("did not improve" in done.out) == kept, done
     ours, shipped = load_learned(tmp_path / "out/seed0").weights, make_policy("generalist").weights
     assert all(np.array_equal(ours[name], shipped[name]) for name in shipped) == kept

@@ -43,7 +43,7 @@ def saved(folder, text, name="master.dss"):
 
 class OpenDSS:
     def __init__(self, path):
-        dss.DSS.AllowChangeDir = False
+        dss.DSS.AllowChangeDir = dss.DSS.AllowEditor = False
         self.engine = dss.DSS.NewContext()
         self.circuit = self.engine.ActiveCircuit
         self.run(f'redirect "{path}"', "set maxiterations=500 maxcontroliter=100", "solve", "set tolerance=1e-7")

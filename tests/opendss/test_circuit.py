@@ -125,6 +125,23 @@ CalcV
     np.testing.assert_allclose(nominal_flow(network).voltages, theirs, atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize(
+    "device", ["Load.wye kw=300 model=2", "Storage.wye kwrated=250 kva=250", "PVSystem.wye pmpp=90 kva=90"]
+)
+def test_a_wye_device_behind_a_delta_winding(device, tmp_path):
+    text = f"""New Transformer.t buses=[m n] conns=[wye delta] kvs=[12.47 0.48] kvas=[750 750] xhl=5
+New Load.delta bus1=n kv=0.48 kw=200 conn=delta
+New {device} bus1=n kv=0.48
+Set voltagebases=[12.47 0.48]
+CalcV
+"""
+    path = saved(tmp_path, SMALL + text)
+    with pytest.warns(Notice, match="on ungrounded buses keep their impedance: n"):
+        network = read_feeder(path)
+    theirs = OpenDSS(path).voltages(network.node_names)
+    np.testing.assert_allclose(nominal_flow(network).voltages, theirs, atol=1e-5, rtol=0)
+
+
 def test_capacitor_controls_are_held_where_they_settle():
     with pytest.warns(Notice) as notices:
         network = read_feeder(path_of("town"))

@@ -2,10 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from dcvolt_gym.grid.network import GROUND, Curve, Element, Load
+from dcvolt_gym.grid.grounding import grounding_loads
+from dcvolt_gym.grid.network import GROUND, Curve, Element, Load, Network
 from dcvolt_gym.grid.readers.opendss import curves
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.findings import Findings
@@ -44,6 +46,25 @@ def read_loads(
             found += _loads_of(part, circuit, junctions, findings)
     loads = tuple(each for each in found if isinstance(each, Load))
     return loads, tuple(each for each in found if isinstance(each, Element))
+
+
+def with_neutrals_fixed(network: Network, circuit: Circuit, junctions: Junctions, findings: Findings) -> Network:
+    """Loads that are all that grounds their part of the network keep the impedance that they have in the snapshot."""
+    fixed, nodes = grounding_loads(network), {junction: node for node, junction in junctions.index.items()}
+    elements = []
+    for load in fixed:
+        node = nodes[load.junction]
+        voltage = max(abs(circuit.volts[node]) / 1000 / junctions.kv[node], FAINT)
+        present = curves.power_at(load.curve, load.power, voltage / load.nominal_voltage) if load.curve else load.power
+        elements.append(_impedance(f"load at {circuit.nodes[node]}", (load.junction, GROUND), present, voltage))
+        findings.note("wye loads and generators on ungrounded buses keep their impedance", circuit.bus_of(node))
+    gone = set(fixed)
+    loads = tuple(load for load in network.loads if load not in gone)
+    return replace(network, elements=(*network.elements, *elements), loads=loads)
+
+
+def _impedance(name: str, ends: tuple[int, int], power: complex, voltage: float) -> Element:
+    return Element(name, ends, np.conj(power) / voltage**2 * np.array([[1, -1], [-1, 1]]))
 
 
 def _fault(part: Part) -> str | None:
@@ -86,7 +107,7 @@ def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, findings: Find
         present = sum(curves.power_at(curve, power, u) for curve in shapes)
         drawn += present * kva_base
         if junctions.dead.intersection(pair):
-            yield Element(part.name, (start, end), np.conj(present) / (u * nominal) ** 2 * np.array([[1, -1], [-1, 1]]))
+            yield _impedance(part.name, (start, end), present, u * nominal)
         else:
             yield from (Load(start, end, power, curve, nominal, drifts=part.kind == "load") for curve in shapes)
     if circuit.converged and abs(drawn - part.drawn_kva) > AGREEMENT * abs(kva) + 1e-6:

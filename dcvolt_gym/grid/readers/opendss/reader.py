@@ -11,7 +11,7 @@ from dcvolt_gym.grid.readers.opendss.elements import check_sources, read_element
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit, require_opendss
 from dcvolt_gym.grid.readers.opendss.findings import HOLD_CONTROLS, Findings
 from dcvolt_gym.grid.readers.opendss.junctions import find_junctions
-from dcvolt_gym.grid.readers.opendss.loads import read_loads
+from dcvolt_gym.grid.readers.opendss.loads import read_loads, with_neutrals_fixed
 from dcvolt_gym.grid.readers.opendss.regulators import check_windings, read_regulators
 from dcvolt_gym.grid.readers.opendss.script import read_script
 from dcvolt_gym.grid.readers.options import FeederOptions
@@ -50,6 +50,7 @@ def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
     if not len(network.scored):
         findings.faults.append(f"nothing in service leaves the source's bus, {network.substation}. Check bus names.")
     findings.raise_faults()
+    network = with_neutrals_fixed(network, circuit, junctions, findings)
     findings.give_notices()
     return network
 
