@@ -10,6 +10,7 @@ from benchmarl.algorithms import MappoConfig
 from benchmarl.environments import TaskClass
 from benchmarl.experiment import Experiment, ExperimentConfig
 from benchmarl.models import MlpConfig
+from torchrl.data import Composite
 
 from dcvolt_gym.learn.torchrl_env import TorchRLEnv
 
@@ -41,10 +42,10 @@ class VoltageTask(TaskClass):
         return env.group_map
 
     def observation_spec(self, env: Any) -> Any:
-        return env.full_observation_spec_unbatched.select(("agents", "observation"))
+        return Composite(agents=env.full_observation_spec_unbatched["agents"])
 
     def state_spec(self, env: Any) -> Any:
-        return env.full_observation_spec_unbatched.select("state")
+        return Composite(state=env.full_observation_spec_unbatched["state"])
 
     def action_spec(self, env: Any) -> Any:
         return env.full_action_spec_unbatched
