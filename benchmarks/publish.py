@@ -3,6 +3,7 @@
 A table stands in a page between `<!-- NAME -->` and `<!-- end -->`.
 """
 
+import functools
 import json
 import re
 from collections.abc import Iterator, Sequence
@@ -22,12 +23,13 @@ from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
 from dcvolt_gym.bench.results.merge import merge
 from dcvolt_gym.bench.suites import CHALLENGE, FIELD, PAPER, PUBLISHED_FEEDERS, short_name, suites
-from dcvolt_gym.control.lookup import LEARNED, build_policy, trained_runs
-from dcvolt_gym.control.rollout import record
+from dcvolt_gym.control.lookup import LEARNED, REFERENCES, build_policy, trained_runs
+from dcvolt_gym.control.rollout import episode_metrics, record
 from dcvolt_gym.control.scope import scope_of
 from dcvolt_gym.envs.viewer import draw_feeder
 from dcvolt_gym.plots.episode import episode_figure
 from dcvolt_gym.plots.saving import save_figure
+from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 
@@ -37,8 +39,13 @@ NEAR = 0.3e-4  # of cost: as good, for one feeder
 Placed = tuple[Path, str, str]  # a table's page, name and text
 
 
+@functools.cache
+def _board(against: str) -> Board:
+    return standings(merge(read_entries([PUBLISHED])), against)
+
+
 def tables() -> Iterator[Placed]:
-    board, studies = standings(merge(read_entries([PUBLISHED]))), json.loads(STUDIES.read_text(encoding="utf-8"))
+    board, studies = _board("tuned-droop"), json.loads(STUDIES.read_text(encoding="utf-8"))
     yield ROOT / "README.md", "ranking", as_markdown(ranking_table(board, FIELD))
     yield TASKS_PAGE, "challenge ranking", as_markdown(ranking_table(board, CHALLENGE, lead=False))
     yield from _field_tables(studies)
@@ -60,6 +67,10 @@ def _table(header: Sequence[str], rows: list[list[str]]) -> str:
     return as_markdown(Table("", list(header), rows, 1))
 
 
+def _capped(value: float, form: str) -> str:
+    return f"{value:{form}}" if value <= 100 else "over 100"
+
+
 def _cost(policy: str, task: str) -> float:
     return float(published(policy, task).mean())
 
@@ -74,7 +85,7 @@ def _field_tables(studies: dict[str, Any]) -> Iterator[Placed]:
     tasks = suites()[FIELD]
     names, figures = [short_name(task) for task in tasks], [admission(task) for task in tasks]
     rows = [
-        [what, f"{'at most' if at_most else 'at least'} {limit:{form}}", *(f"{own[at]:{form}}" for own in figures)]
+        [what, f"{'at most' if at_most else 'at least'} {limit:{form}}", *(_capped(own[at], form) for own in figures)]
         for at, (what, limit, at_most, form) in enumerate(CRITERIA)
     ]
     yield TASKS_PAGE, "field admission", _table(["criterion", "limit", *names], rows)
@@ -125,9 +136,7 @@ def _card_tables(agent: str, board: Board, alone: dict[str, Any] | None) -> Iter
     entry: Any = next(row for row in board["entries"] if row["policy"] == agent)
     rows = []
     for task in suites()[suite]:
-        difference = "{mean:+.2f} [{low:+.2f}, {high:+.2f}]".format(
-            **{key: value * 1e4 for key, value in entry["tasks"][task]["cost_difference"].items()}
-        )
+        difference = _difference(board, agent, task)
         change = _cost(agent, task) / _cost("tuned-droop", task) - 1
         rows.append([short_name(task), f"{_cost(agent, task) * 1e4:.2f}", difference, f"{change:+.0%}"])
     score = "Its score on the {} suite is {mean:.1f} [{low:.1f}, {high:.1f}].".format(
@@ -150,6 +159,18 @@ def _card_tables(agent: str, board: Board, alone: dict[str, Any] | None) -> Iter
     yield card, "training", _table(header, rows)
 
 
+def _difference(board: Board, agent: str, task: str) -> str:
+    entry: Any = next(row for row in board["entries"] if row["policy"] == agent)
+    return "{mean:+.2f} [{low:+.2f}, {high:+.2f}]".format(
+        **{key: value * 1e4 for key, value in entry["tasks"][task]["cost_difference"].items()}
+    )
+
+
+def _lead_over_best_rule(task: str) -> tuple[str, str, str]:
+    rival = min(REFERENCES, key=lambda policy: _cost(policy, task))
+    return task, rival, _difference(_board(rival), "generalist", task)
+
+
 def _generalist(board: Board) -> list[list[str]]:
     def costs(policy: str, suite: str) -> Any:
         return np.array([_cost(policy, task) for task in suites()[suite]])
@@ -159,10 +180,15 @@ def _generalist(board: Board) -> list[list[str]]:
     )
     collapses = sum(published("generalist", task, "collapsed").sum() for task in suites()[FIELD])
     real, paper = costs("generalist", PUBLISHED_FEEDERS), costs("generalist", PAPER)
+    leads = [_lead_over_best_rule(task) for task in suites()[FIELD]]
     score: Any = next(row["score"] for row in board["entries"] if row["policy"] == "generalist")
     return [
         ["Field suite: mean cost over tuned-droop's", f"{ours.mean() / tuned.mean():.2f}"],
-        ["Its feeders on which it costs under 0.3 more than tuned-droop", f"{(ours <= tuned + NEAR).mean():.0%}"],
+        *(
+            [f"{short_name(task)}: its cost minus {rival}'s, the best rule's [95%]", lead]
+            for task, rival, lead in leads
+        ),
+        ["Field feeders on which it costs under 0.3 more than tuned-droop", f"{(ours <= tuned + NEAR).mean():.0%}"],
         ["Those that it collapses", f"{collapses:.0f}"],
         [
             "Published feeders on which it beats tuned-droop",
@@ -190,6 +216,9 @@ def draw_pictures() -> None:
         "tuned-droop": tuned,
         "generalist": build_policy("generalist", plant),
     }
+    costs = episode_metrics(plant, tuned, "validation", 0, 32)["cost"]
+    typical = episode_key("validation", 0, int(np.argmin(np.abs(costs - costs.mean()))))
+    plant = Plant(plant.scenario.model_copy(update={"episode_key": typical}))
     plays = {name: record(plant, policy, "validation", 0) for name, policy in policies.items()}
     save_figure(episode_figure("A generated feeder and H200 workload from FieldSite", plays), ROOT / "docs/episode.png")
     save_figure(_feeders_figure(), ROOT / "docs/feeders.png")

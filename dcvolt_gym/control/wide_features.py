@@ -24,7 +24,7 @@ NAMES = (*first.NAMES, *HISTORY_NAMES, *NAMEPLATE_NAMES)
 FIRST, ALERT = len(first.NAMES), NAMES.index("alert")
 
 # What training covers. The joint reach is how far all inverters together move the voltage in one step, in half-bands.
-JOINT_REACHES, PERIODS_S, HALF_BANDS = (0.02, 3.0), (0.5, 2.0), (0.03, 0.06)
+JOINT_REACHES, PERIODS_S, HALF_BANDS = (0.01, 4.0), (0.5, 2.0), (0.02, 0.06)
 
 QUICK_S, SLOW_S, Q_MEAN_S, MEMORY_S = 12.0, 80.0, 80.0, 250.0
 MEAN_SCALE, Q_SCALE = 3.0, 0.1  # per band, and per step limit
@@ -75,7 +75,7 @@ def _nameplates(context: Context) -> Floats:
         scaled(step * x_self / half_band, 0.004, 0.5),
         scaled(ratings * x_self / half_band, 0.05, 8.0),
         scaled(context.r_self / x_self, 0.15, 2.5),
-        scaled(step / half_band, 0.06, 0.6),
+        scaled(step / half_band, 0.05, 1.25),
         scaled(context.control_s, *PERIODS_S),
         scaled(half_band, *HALF_BANDS),
         np.where(np.isinf(ratings), 1.0, ratings) / step,

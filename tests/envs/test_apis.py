@@ -19,7 +19,6 @@ from dcvolt_gym.sim.plant import Plant
 
 pytestmark = pytest.mark.filterwarnings("error")
 IDS = [f"dcvolt/{task}-v0" for task in TASKS + FIELD_TASKS]
-SLOWER = ("dcvolt/FieldCampus-v0", "dcvolt/FieldTaps-v0")
 every_id = pytest.mark.parametrize("env_id", IDS)
 
 
@@ -45,7 +44,7 @@ def test_pettingzoos_checks(env_id):
     state_test(parallel_to_aec(dcvolt_gym.parallel_env(env_id)), dcvolt_gym.parallel_env(env_id))
 
 
-@pytest.mark.parametrize("env_id", [env_id for env_id in IDS if env_id not in SLOWER])
+@every_id
 def test_three_apis_play_the_same_episodes_and_the_return_gives_the_cost(env_id):
     env, agents = gymnasium.make(env_id), dcvolt_gym.parallel_env(env_id)
     batches = [gymnasium.make_vec(env_id, size, autoreset_mode="SameStep") for size in (1, 18)]

@@ -99,6 +99,21 @@ def test_soap_finds_the_least_squares_fit():
     np.testing.assert_allclose(weights.detach().T, torch.linalg.lstsq(inputs, wanted).solution, atol=0.01)
 
 
+def test_varied_tasks_get_new_settings_and_the_others_keep_theirs():
+    family = changed("FieldSite", timing={"duration_s": 40, "unscored_s": 10})
+    plants = [Plant(family.model_copy(update={"name": name})) for name in ("varied", "fixed")]
+    recipe = RECIPE.model_copy(update={"envs": 2, "options": {"window": 20, "variety": {"tasks": ["varied"]}}})
+    trainer, seen = AdjointTrainer(recipe, plants, 0), []
+    for _ in range(12):
+        trainer.update(1e-4)
+        seen.append([window.batch.simulator.plant.scenario for window in trainer._windows])
+    varied, fixed = zip(*seen, strict=True)
+    assert {each.band for each in fixed} == {family.band} and len({each.band for each in varied}) >= 3
+    for each in varied:
+        assert 0.02 <= each.band.half_width <= 0.06 and 0.003 <= each.inverters.step_limit <= 0.025
+        assert each.family.swing[0] / each.band.half_width == pytest.approx(0.055 / 0.05)
+
+
 @pytest.mark.parametrize("kept", [False, True])
 def test_adapting_keeps_the_shipped_weights_unless_validation_improves(kept, tmp_path, monkeypatch):
     def spoil(trainer, learning_rate):

@@ -96,6 +96,16 @@ def test_load_range_is_numpys_percentiles(samples, seed):
 
 
 @seeded
+@given(st.integers(1, 3000), st.integers(0, 99), st.floats(1, 200))
+def test_drift_is_numpys_interpolation_to_the_last_bit(samples, seed, period_s):
+    out, draws = np.empty(samples), Draws(seed)
+    drift(Drift(period_s=period_s), Draws(seed), out)
+    position = draws.uniform() + np.arange(samples) * (0.1 / period_s)
+    levels = 0.1 * draws.normals(int(position[-1]) + 2)
+    np.testing.assert_array_equal(out, np.interp(position, np.arange(len(levels)), levels))
+
+
+@seeded
 @given(st.sampled_from(list(STATISTICS)), st.integers(0, 999), st.floats(0, 1), st.floats(1, 900), st.integers(1, 2000))
 def test_storage_balances_energy_within_its_bounds(name, seed, gain, capacity_s, window):
     load = workload(name, seed, 3000)

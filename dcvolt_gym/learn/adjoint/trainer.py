@@ -11,11 +11,13 @@ from pydantic import Field
 from dcvolt_gym.control.wide_features import NAMES
 from dcvolt_gym.learn.adjoint.optimizer import Soap
 from dcvolt_gym.learn.adjoint.sweep import FOLLOWING, Prices
+from dcvolt_gym.learn.adjoint.variety import Variety
 from dcvolt_gym.learn.adjoint.window import Window
 from dcvolt_gym.learn.recipe import Count, Recipe
 from dcvolt_gym.learn.trainer import Trainer, export_layers
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32
+from dcvolt_gym.support.draws import Draws
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.settings import NonNegative, Positive, Settings, Share, validate
 
@@ -31,6 +33,7 @@ class Options(Settings):
     largest_pull: Positive = 4.0  # of one env's gradient over the batch's root mean square
     envs: dict[str, Count] = Field(default_factory=dict)  # by task, in place of the recipe's
     weights: dict[str, Positive] = Field(default_factory=dict)  # by task, of each of its envs
+    variety: Variety = Variety()
 
 
 class AdjointTrainer(Trainer):
@@ -60,6 +63,7 @@ class AdjointTrainer(Trainer):
         self._parts = [slice(*pair) for pair in pairwise(borders)]
         self._values = [np.empty((options.window, borders[-1], size), np.float32) for size in sizes]
         self._steps_per_update, self._typical_pull = sum(counts) * options.window, 0.0
+        self._plants, self._wiring, self._draws, self._updates = plants, wiring, Draws(seed), 0
 
     def update(self, learning_rate: float) -> int:
         (optimizer,) = self.optimizers
@@ -67,9 +71,17 @@ class AdjointTrainer(Trainer):
         self.find_gradient()
         if all(tensor.grad is not None and tensor.grad.isfinite().all() for tensor in self.tensors.values()):
             optimizer.step()
-        for window in self._windows:
-            window.restart_ended()
+        self._updates += 1
+        for at, (plant, window) in enumerate(zip(self._plants, self._windows, strict=True)):
+            if plant.scenario.name not in self._options.variety.tasks:
+                window.restart_ended()
+            elif window.is_over or self._updates == at + 1:  # the early end sets the tasks out of step
+                self._windows[at] = self._varied(plant, window.batch.simulator.envs)
         return self._steps_per_update
+
+    def _varied(self, plant: Plant, envs: int) -> Window:
+        scenario = self._options.variety.draw(plant.scenario, self._draws)
+        return Window(Plant(scenario), envs, self._wiring, self._options.window, self._draws.key() >> 1)
 
     def export(self) -> tuple[dict[str, Any], dict[str, Floats32]]:
         return export_layers(self.network)

@@ -11,6 +11,7 @@ from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 FIRST_GUESS = 5e-4  # of an episode's cost
+FORGETTING = 0.25  # for each unscored window, so that a bad start does not make all that follows look small
 
 
 class Window:
@@ -66,6 +67,7 @@ class Window:
         weights = counted * np.where(self._clock >= plant.unscored_steps, 1.0, prices.unscored_weight)
         squares = self._squares + (self._moves["dq"] ** 2).sum(axis=2) + TAP_EFFORT**2 * np.abs(taps).sum(axis=2)
         readings = self._scored.sum(axis=1) * plant.samples_per_step
+        self._sums[:, self._clock[0] <= plant.unscored_steps] *= FORGETTING
         self._sums += (weights * squares).sum(axis=0) / readings, weights.sum(axis=0)
         # An episode's cost is the root of its mean square. A power above a half lets the easy feeders count too.
         typical = (self._sums[0] / self._sums[1] + prices.cost_floor**2) / FIRST_GUESS**2
@@ -84,6 +86,10 @@ class Window:
         network = (outputs.reshape(shape[:-1]), inputs.reshape(shape), slopes.reshape(shape))
         sweep.sweep_back(rules, prices, self._models, gains, record, *network, gradient)
         return gradient
+
+    @property
+    def is_over(self) -> bool:
+        return bool(self.batch.simulator.over.all())
 
     def restart_ended(self) -> None:
         """At first the envs also restart one by one, so that later windows hold all stages of an episode."""
