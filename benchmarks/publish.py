@@ -209,7 +209,9 @@ def with_table(page: str, name: str, table: str) -> str:
 
 
 def draw_pictures() -> None:
-    plant = Plant(dcvolt_gym.load_scenario("FieldSite", profile="h200", duration_s=700))
+    scenario = dcvolt_gym.load_scenario("FieldSite", profile="h200", duration_s=700)
+    slow = scenario.sites[0].model_copy(update={"cycle_s": (80.0, 80.0)})  # so that single edges can be seen
+    plant = Plant(scenario.model_copy(update={"sites": (slow,)}))
     tuned = dcvolt_gym.make_policy("tuned-droop", "FieldSite")
     policies = {
         "none": build_policy("none", plant),

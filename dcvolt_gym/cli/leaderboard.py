@@ -45,10 +45,10 @@ def leaderboard(
 def print_board(board: "Board", *, tables: bool) -> None:
     """Each ranking. A task's own table is printed if it is asked for, is the user's own, or is all that there is."""
     from dcvolt_gym.bench.report import tables as report
-    from dcvolt_gym.bench.suites import default_suites
+    from dcvolt_gym.bench.suites import PUBLISHED_FEEDERS, default_suites
 
     ranked = [suite for suite in board["suites"] if any(row["suites"][suite]["score"] for row in board["entries"])]
-    hidden = default_suites() if ranked and not tables else []
+    hidden = [*default_suites(), PUBLISHED_FEEDERS] if ranked and not tables else []
     shown = [name for name, facts in board["tasks"].items() if facts["suite"] not in hidden]
     print_wrapped(report.episodes_line(board) + f" {report.UNITS}" * bool(shown))
     print()

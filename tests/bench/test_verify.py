@@ -120,6 +120,7 @@ def test_the_policy_page_takes_a_short_policy_to_the_leaderboard(desk):
     assert "results/index.html" in bench
     assert "Overswing-v0: identical" in verify
     assert "Nudge" in python
-    [row] = [line.split() for line in leaderboard.splitlines() if " centre " in line]
+    challenge = leaderboard.partition("on the challenge suite")[2]
+    [row] = [line.split() for line in challenge.splitlines() if " centre " in line]
     assert (row[0].isdigit(), row[2]) == (True, "local")
     assert '"centre"' in (desk / "leaderboard/index.html").read_text()
