@@ -284,6 +284,7 @@ def start_up() -> Iterator[Row]:
 def launch(arguments: list[str], cold: bool) -> int:
     with tempfile.TemporaryDirectory() as empty:
         environment = os.environ | ({"DCVOLT_CACHE": empty} if cold else {})
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
     return 1
 

@@ -4,11 +4,15 @@ import copy
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcvolt_gym.sim.layout import REWARD_SCALE, TAP_EFFORT, VOLTAGE_BOUND
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.sim.simulator import Simulator, as_actions
+from dcvolt_gym.sim.stepping import HAS_NAN
 from dcvolt_gym.support.arrays import Floats, Floats32
+
+_FLOAT32 = np.dtype(np.float32)
 
 
 class EnvSimulator(Simulator):
@@ -17,6 +21,7 @@ class EnvSimulator(Simulator):
     ) -> None:
         super().__init__(plant, envs, split, keep_voltages=keep_voltages, threads=threads)
         self._given_seeds = list(range(envs))
+        self._moves, self._reward, self._row_shape = np.zeros((1, plant.agents)), np.zeros(1), (plant.agents,)
         if self.taps.size:  # taps move on when a step is taken again, so these could not be recovered later
             self._make_room_for_voltages()
 
@@ -28,6 +33,14 @@ class EnvSimulator(Simulator):
             self.start(env, observations, seed)
         else:
             self.start(env, observations, self._given_seeds[env], episode)
+
+    def step_alone(self, action: ArrayLike) -> tuple[Floats32, Floats, int]:
+        """`step` for a batch of one, where every call and allocation counts. The next step overwrites the reward."""
+        is_ready = type(action) is np.ndarray and action.shape == self._row_shape and action.dtype.kind == "f"
+        self._moves[0] = action if is_ready else as_actions(action, self._row_shape)
+        observations = np.empty(self._observation_shape, _FLOAT32)
+        ended = self._advance(self._moves, observations, self._reward, False, 0, 1)
+        return (observations, self._reward, ended) if ended != HAS_NAN else self.apply(self._moves)  # which raises
 
     def step_figures(self, rewards: Floats) -> dict[str, Floats]:
         """The two sums of squares behind the last step's team `rewards`."""

@@ -3,7 +3,6 @@
 from typing import Any
 
 import gymnasium
-import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
@@ -17,7 +16,6 @@ from dcvolt_gym.envs.common import (
     observation_box,
     of_env,
 )
-from dcvolt_gym.sim.simulator import as_actions
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.arrays import Floats32
 
@@ -65,7 +63,7 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         plant = self._simulator.plant
         self.observation_space = observation_box(plant, plant.agents)
         self.action_space = action_box(plant.agents)
-        self._action_shape, self._moves, self._running = (plant.agents,), np.zeros((1, plant.agents)), False
+        self._running = False
         self._step_info, self._watched = step_info, bool(step_info or render_mode)
 
     def reset(
@@ -116,9 +114,7 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         """
         if not self._running:
             raise ResetNeeded("No episode is running. Call reset() before step().")
-        is_ready = type(action) is np.ndarray and action.shape == self._action_shape and action.dtype.kind == "f"
-        self._moves[0] = action if is_ready else as_actions(action, self._action_shape)
-        observations, rewards, ended = self._simulator.apply(self._moves)
+        observations, rewards, ended = self._simulator.step_alone(action)
         if not (ended or self._watched):
             return observations[0], rewards.item(), False, False, {}
         self._record()
