@@ -123,9 +123,10 @@ function drawNotes(task, entries) {
     + " Small figures are 95% intervals. A difference is paired by episode, and coloured when its interval is clear of 0.";
   const notes = entries.flatMap((entry) => {
     const { reason, track, status } = standing(entry);
-    const reasons = chosenTasks().filter((name) => task || figuresOf(entry, name).status === "n/a")
-      .filter((name) => figuresOf(entry, name).reason)
-      .map((name) => `${entry.policy} on ${shortName(name)}: ${figuresOf(entry, name).reason}`);
+    const explained = chosenTasks().filter((name) => task || figuresOf(entry, name).status === "n/a");
+    const why = (name) => figuresOf(entry, name).reason;
+    const reasons = [...new Set(explained.map(why).filter(Boolean))].map((each) =>
+      `${entry.policy} on ${explained.filter((name) => why(name) === each).map(shortName).join(", ")}: ${each}`);
     const isShown = !task && reason && (track !== "privileged" || status !== "complete");
     return isShown ? [`No rank for ${entry.policy}: ${reason}`, ...reasons] : reasons;
   });
