@@ -46,6 +46,7 @@ def print_board(board: "Board", *, tables: bool) -> None:
     """Each ranking. A task's own table is printed if it is asked for, is the user's own, or is all that there is."""
     from dcvolt_gym.bench.report import tables as report
     from dcvolt_gym.bench.suites import PUBLISHED_FEEDERS, default_suites
+    from dcvolt_gym.control.lookup import SHIPPED
 
     ranked = [suite for suite in board["suites"] if any(row["suites"][suite]["score"] for row in board["entries"])]
     hidden = [*default_suites(), PUBLISHED_FEEDERS] if ranked and not tables else []
@@ -65,8 +66,9 @@ def print_board(board: "Board", *, tables: bool) -> None:
         print_wrapped("A rank needs every task of a ranked suite, as in --suite field.")
     for note in report.task_notes(board, told):
         print_wrapped(note)
+    unclaimed = [row for row in board["entries"] if not row["track_claimed"] and row["policy"] not in SHIPPED]
     for track in ("local", "central"):
-        found = [row["policy"] for row in board["entries"] if row["track"] == track and not row["track_claimed"]]
+        found = [row["policy"] for row in unclaimed if row["track"] == track]
         if found:
             print_wrapped(f"The check found {track}, with no track claimed: {', '.join(found)}")
     if len(shown) < len(board["tasks"]):
