@@ -132,7 +132,7 @@ class _Group:
         for batch, part, record in zip(self._batches, self._parts, records, strict=True):
             simulator = batch.simulator
             batch.step(outputs[part])
-            rooms.append(simulator.room.copy())
+            rooms.append(simulator.room)
             plant = simulator.plant
             truth = None if plant.physics.linear else simulator.voltages[:, :, plant.feeder.scored].astype(np.float32)
             record.append((simulator.step_loads(), simulator.steps_taken > simulator.plant.unscored_steps, truth))

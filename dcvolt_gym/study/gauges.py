@@ -170,11 +170,12 @@ class Extremes:
                 node = self._nodes[side, env] = reached[env].argmax()
                 self._record[side, env] = reached[env, node]
                 self._voltages[side, env] = voltages[env, (sign * voltages[env, :, node]).argmax()]
-        np.maximum(self._q_peak, np.abs(simulator.q), out=self._q_peak)
+        q = simulator.q
+        np.maximum(self._q_peak, np.abs(q), out=self._q_peak)
         if self._rated:
             loading, sample = simulator.metrics()["loading_peak"], (step + 1) * simulator.plant.samples_per_step
             for env in np.flatnonzero(loading > self._loading).tolist():
-                state = simulator.loads[env, :, sample], simulator.q[env].copy(), simulator.taps[env].copy()
+                state = simulator.loads[env, :, sample], q[env], simulator.taps[env].copy()
                 self._most_loaded[env] = state
             self._loading = loading
 

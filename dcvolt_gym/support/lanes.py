@@ -207,7 +207,7 @@ lower_builtin(put, types.Array, types.Integer, types.Any)(_put)
 
 
 def _copy_apart(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """The compiler would turn a plain loop into scatter instructions, which are slower."""
+    """The compiler would turn a plain loop into scatter instructions, which are slower. Atomic stores stop that."""
     series, first, count, planes, start, apart = (
         context.make_array(kind)(context, builder, value).data
         if isinstance(kind, types.Array)

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
+from dcvolt_gym.control.wide_features import HALF_BANDS
 from dcvolt_gym.sim.band import DEFAULT_BAND, Band
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.support.draws import Draws
@@ -17,7 +18,7 @@ class Variety(Settings):
 
     tasks: tuple[str, ...] = ()
     centre: PositiveSpan = (0.99, 1.02)
-    half_band: PositiveSpan = (0.02, 0.06)
+    half_band: PositiveSpan = HALF_BANDS
     step_limit: PositiveSpan = (0.003, 0.025)
     control_s: Annotated[tuple[Positive, ...], Field(min_length=1)] = (0.5, 1.0, 1.0, 1.0, 2.0)
     starts: Annotated[tuple[Start, ...], Field(min_length=1)] = ("zero", "zero", "sparing", "planned")
