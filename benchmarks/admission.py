@@ -7,7 +7,7 @@ import numpy as np
 
 import dcvolt_gym
 from dcvolt_gym.bench.results.files import PUBLISHED, file_name, read_entry
-from dcvolt_gym.control.lookup import PRIVILEGED, REFERENCES
+from dcvolt_gym.control.loading.lookup import PRIVILEGED, REFERENCES
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 import dcvolt_gym
-from dcvolt_gym.bench.suites import CHALLENGE, FIELD, suites
-from dcvolt_gym.control.droop import Droop
-from dcvolt_gym.control.learned import Learned, load_learned
-from dcvolt_gym.control.lookup import LEARNED, trained_runs
+from dcvolt_gym.control.learned.network import Learned, load_learned
+from dcvolt_gym.control.learned.training_range import scope_of
+from dcvolt_gym.control.loading.lookup import LEARNED, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, play
-from dcvolt_gym.control.scope import scope_of
-from dcvolt_gym.control.tuning import search, tuning_for
+from dcvolt_gym.control.rules.droop import Droop
+from dcvolt_gym.control.rules.tuning import search, tuning_for
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.family import draw_scenario
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.sim.suites import CHALLENGE, FIELD, suites
 from dcvolt_gym.support.writing import write_atomically
 
 STUDIES = Path(__file__).with_name("studies.json")

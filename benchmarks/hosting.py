@@ -11,18 +11,18 @@ from statistics import median
 
 import numpy as np
 
-from dcvolt_gym.bench.play.entrants import entrant
-from dcvolt_gym.bench.play.playing import Trial
 from dcvolt_gym.cli.output import print_table, tell
 from dcvolt_gym.cli.study import EXAMPLE
+from dcvolt_gym.play.playing import Trial
+from dcvolt_gym.play.policies import entrant
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.family import draw_scenario
 from dcvolt_gym.sim.scenario import Limits
 from dcvolt_gym.sim.tasks import load_scenario
 from dcvolt_gym.study import answer
 from dcvolt_gym.study.controller import Controller
-from dcvolt_gym.study.gauges import Flickermeters
 from dcvolt_gym.study.hosting import Finding, Study, run_study
+from dcvolt_gym.study.meters import Flickermeters
 from dcvolt_gym.study.sizing import at_size, changed
 
 FRESH_EPISODES, MORE = 64, 1.15

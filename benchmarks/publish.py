@@ -22,16 +22,16 @@ from dcvolt_gym.bench.report.standings import Board, standings
 from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
 from dcvolt_gym.bench.results.merge import merge
-from dcvolt_gym.bench.suites import CHALLENGE, FIELD, PAPER, PUBLISHED_FEEDERS, short_name, suites
-from dcvolt_gym.control.lookup import LEARNED, REFERENCES, build_policy, trained_runs
+from dcvolt_gym.control.learned.training_range import scope_of
+from dcvolt_gym.control.loading.lookup import LEARNED, REFERENCES, build_policy, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, record
-from dcvolt_gym.control.scope import scope_of
 from dcvolt_gym.envs.viewer import draw_feeder
 from dcvolt_gym.plots.episode import episode_figure
 from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.sim.suites import CHALLENGE, FIELD, PAPER, PUBLISHED_FEEDERS, short_name, suites
 
 ROOT = Path(__file__).resolve().parents[1]
 TASKS_PAGE = ROOT / "docs/tasks.md"

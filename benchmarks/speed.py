@@ -25,8 +25,8 @@ from torchrl_speed import ENVS, collecting
 
 import dcvolt_gym
 from dcvolt_gym.cli.output import print_table
-from dcvolt_gym.grid.case33bw import BASE_KV, case33bw
 from dcvolt_gym.grid.feeder import Feeder
+from dcvolt_gym.grid.radial.case33bw import BASE_KV, case33bw
 
 ROUNDS = 8
 STEPS = 1200  # one episode

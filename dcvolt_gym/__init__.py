@@ -12,10 +12,10 @@ from dcvolt_gym.support.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from dcvolt_gym.bench.evaluation import evaluate
-    from dcvolt_gym.control.features import LocalFeatures
-    from dcvolt_gym.control.lookup import make_policy
+    from dcvolt_gym.control.learned.features import LocalFeatures
+    from dcvolt_gym.control.learned.sb3_policy import from_sb3
+    from dcvolt_gym.control.loading.lookup import make_policy
     from dcvolt_gym.control.policy import Context, NotApplicable, Policy, per_agent
-    from dcvolt_gym.control.sb3_policy import from_sb3
     from dcvolt_gym.envs.wrappers import with_features
     from dcvolt_gym.grid.readers import read_feeder
     from dcvolt_gym.loads.logs import read_trace
@@ -46,10 +46,10 @@ __all__ = [
 # These need Numba, pydantic or polars, so they are imported on first use.
 _LAZY = {
     "bench.evaluation": ("evaluate",),
-    "control.features": ("LocalFeatures",),
-    "control.lookup": ("make_policy",),
+    "control.learned.features": ("LocalFeatures",),
+    "control.loading.lookup": ("make_policy",),
     "control.policy": ("Context", "NotApplicable", "Policy", "per_agent"),
-    "control.sb3_policy": ("from_sb3",),
+    "control.learned.sb3_policy": ("from_sb3",),
     "envs.wrappers": ("with_features",),
     "grid.readers": ("read_feeder",),
     "loads.logs": ("read_trace",),

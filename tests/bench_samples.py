@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dcvolt_gym.bench.results.files import PUBLISHED, Entry, file_name, result_files, write_entry
-from dcvolt_gym.bench.suites import suites
+from dcvolt_gym.sim.suites import suites
 
 CHALLENGE = suites()["challenge"]
 SHORT = """

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import root
 
-from dcvolt_gym.grid.network import (
+from dcvolt_gym.grid.network.model import (
     GROUND,
     Curve,
     Element,

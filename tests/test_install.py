@@ -4,7 +4,7 @@ import sys
 
 from installs import check_install
 
-from dcvolt_gym.control.lookup import LEARNED
+from dcvolt_gym.control.loading.lookup import LEARNED
 
 
 def test_the_wheel_runs_anywhere_without_torch(tmp_path):

@@ -4,7 +4,7 @@ import sys
 
 from helpers import ROOT
 
-LAYERS = ["cli", "learn", "paper", "study", "bench", "plots", "envs", "control", "sim", "loads", "grid", "support"]
+LAYERS = "cli learn paper study bench play plots envs control sim loads grid support".split()  # noqa: SIM905
 TRAINING = {"torch", "stable_baselines3", "sb3_contrib", "torchrl", "tensordict"}
 
 

@@ -14,7 +14,7 @@ from publish import tables, with_table
 from dcvolt_gym import load_scenario
 from dcvolt_gym.bench.results.files import PUBLISHED
 from dcvolt_gym.control.fingerprint import fingerprint
-from dcvolt_gym.control.lookup import LEARNED, PRIVILEGED, REFERENCES
+from dcvolt_gym.control.loading.lookup import LEARNED, PRIVILEGED, REFERENCES
 from dcvolt_gym.sim.plant import Plant
 
 FINGERPRINTS = json.loads((ROOT / "benchmarks/fingerprints.json").read_text())["tasks"]

@@ -6,11 +6,11 @@ from matplotlib.image import imread
 from study_samples import BASE_MVA, LOW_RATIO, RATING, R, loading, two_buses, voltage
 
 from dcvolt_gym import load_scenario, make_policy
-from dcvolt_gym.bench.play.entrants import entrant
-from dcvolt_gym.bench.play.playing import Trial
 from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.play.playing import Trial
+from dcvolt_gym.play.policies import entrant
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.study.gauges import Extremes, Panel, TapCounters
+from dcvolt_gym.study.meters import Extremes, Panel, TapCounters
 from dcvolt_gym.study.readings import take_readings
 
 

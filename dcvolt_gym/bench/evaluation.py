@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.bench.play.entrants import default_policies, line_up, warn_if_untrained
-from dcvolt_gym.bench.play.runner import Episodes, run_benchmark
-from dcvolt_gym.bench.play.selection import BenchTask, select_tasks
-from dcvolt_gym.bench.play.time_limit import TimeLimit
-from dcvolt_gym.bench.play.workers import Workers
 from dcvolt_gym.bench.report.leaderboard import check_place, locked_folder, write_leaderboard
 from dcvolt_gym.bench.report.standings import Board, standings
 from dcvolt_gym.bench.results.resume import neighbours
+from dcvolt_gym.bench.running.lineup import line_up
+from dcvolt_gym.bench.running.runner import Episodes, run_benchmark
+from dcvolt_gym.bench.running.selection import BenchTask, select_tasks
 from dcvolt_gym.control.fingerprint import warn_if_one_episode
+from dcvolt_gym.play.policies import default_policies, warn_if_untrained
+from dcvolt_gym.play.time_limit import TimeLimit
+from dcvolt_gym.play.workers import Workers
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support import limits

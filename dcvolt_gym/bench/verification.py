@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from dcvolt_gym.bench.play.entrants import Entrant, entrant, seeds_of
-from dcvolt_gym.bench.play.runner import Episodes, run_benchmark
-from dcvolt_gym.bench.play.selection import BenchTask, named_tasks, suite_tasks
-from dcvolt_gym.bench.play.time_limit import TimeLimit
-from dcvolt_gym.bench.play.workers import Workers
 from dcvolt_gym.bench.report.intervals import Jackknife
 from dcvolt_gym.bench.report.scores import mean_score
 from dcvolt_gym.bench.results.compatibility import source_digest
 from dcvolt_gym.bench.results.files import Entry
 from dcvolt_gym.bench.results.tolerance import differences, largest_gap
-from dcvolt_gym.bench.suites import (
+from dcvolt_gym.bench.running.runner import Episodes, run_benchmark
+from dcvolt_gym.bench.running.selection import BenchTask, named_tasks, suite_tasks
+from dcvolt_gym.control.loading.lookup import SHIPPED
+from dcvolt_gym.play.policies import Entrant, entrant, seeds_of
+from dcvolt_gym.play.time_limit import TimeLimit
+from dcvolt_gym.play.workers import Workers
+from dcvolt_gym.sim.suites import (
     CHALLENGE,
     PAPER,
     PUBLISHED_FEEDERS,
@@ -30,7 +31,6 @@ from dcvolt_gym.bench.suites import (
     suites,
     zero_of,
 )
-from dcvolt_gym.control.lookup import SHIPPED
 from dcvolt_gym.support.errors import InputError, notify, suggest
 from dcvolt_gym.support.paths import task_names
 

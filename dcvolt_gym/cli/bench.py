@@ -15,7 +15,7 @@ from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 
 if TYPE_CHECKING:
-    from dcvolt_gym.bench.play.workers import Workers
+    from dcvolt_gym.play.workers import Workers
 
 Traces = Annotated[
     Path | None, typer.Option("--traces", metavar="DIR", help="Recordings for the recorded suite. Default: the cache.")
@@ -72,9 +72,9 @@ def bench(
 ) -> None:
     """Play policies on the same episodes, and rank them. An interrupted run resumes."""
     from dcvolt_gym.bench.evaluation import benchmark
-    from dcvolt_gym.bench.play.runner import Episodes
-    from dcvolt_gym.bench.play.selection import select_tasks
     from dcvolt_gym.bench.report.leaderboard import PAGE
+    from dcvolt_gym.bench.running.runner import Episodes
+    from dcvolt_gym.bench.running.selection import select_tasks
 
     policies, chosen = _with_names(policy or [], name or []), Episodes(split, seed, episodes)
     tasks = select_tasks(suite or (), task or (), traces, trace or (), log, feeders)
@@ -90,15 +90,15 @@ def bench(
 @contextmanager
 def playing(jobs: int | None, scheduler: str | None, time_limit: float) -> Iterator["Workers"]:
     """Workers that show a progress bar once work starts."""
-    from dcvolt_gym.bench.play.time_limit import TimeLimit
-    from dcvolt_gym.bench.play.workers import Workers
+    from dcvolt_gym.play.time_limit import TimeLimit
+    from dcvolt_gym.play.workers import Workers
 
     with progress_bar("Playing") as show:
         yield Workers(jobs, scheduler, show, TimeLimit(time_limit, may_exit=True))
 
 
 def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:
-    from dcvolt_gym.control.lookup import SHIPPED
+    from dcvolt_gym.control.loading.lookup import SHIPPED
 
     own = [policy for policy in policies if policy not in SHIPPED]
     if names and len(names) != len(own):

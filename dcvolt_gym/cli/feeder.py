@@ -29,8 +29,8 @@ def info(
     options: FeederArguments,
 ) -> None:
     """Print a feeder's voltages at nominal load, its losses, loading and taps, and its stability limit."""
-    from dcvolt_gym.grid.case33bw import BASE_MVA
     from dcvolt_gym.grid.nominal import nominal_flow
+    from dcvolt_gym.grid.radial.case33bw import BASE_MVA
     from dcvolt_gym.grid.readers import read_feeder
 
     base_mva = options.get("base_mva", BASE_MVA)  # a scenario's, so the gain limit holds there
@@ -74,7 +74,7 @@ def _facts(grid: "Grid", flow: "NominalFlow") -> dict[str, Any]:
 def _by_bus(grid: "Grid", voltages: "Floats") -> list[float]:
     """In the file's order, and the mean of a bus's phases."""
     from dcvolt_gym.grid.feeder import Feeder
-    from dcvolt_gym.grid.network import PHASES
+    from dcvolt_gym.grid.network.model import PHASES
 
     if isinstance(grid, Feeder):
         return [float(voltage) for voltage in voltages[grid.file_order]]
@@ -87,7 +87,7 @@ def _by_bus(grid: "Grid", voltages: "Floats") -> list[float]:
 
 def _print_voltages(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) -> None:
     from dcvolt_gym.grid.feeder import Feeder
-    from dcvolt_gym.grid.network import PHASES
+    from dcvolt_gym.grid.network.model import PHASES
 
     buses, noun = [str(bus) for bus in facts["buses"]], "bus"
     if isinstance(grid, Feeder) or not grid.three_phase:

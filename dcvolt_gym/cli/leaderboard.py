@@ -45,8 +45,8 @@ def leaderboard(
 def print_board(board: "Board", *, tables: bool) -> None:
     """Each ranking. A task's own table is printed if it is asked for, is the user's own, or is all that there is."""
     from dcvolt_gym.bench.report import tables as report
-    from dcvolt_gym.bench.suites import PUBLISHED_FEEDERS, default_suites
-    from dcvolt_gym.control.lookup import SHIPPED
+    from dcvolt_gym.control.loading.lookup import SHIPPED
+    from dcvolt_gym.sim.suites import PUBLISHED_FEEDERS, default_suites
 
     ranked = [suite for suite in board["suites"] if any(row["suites"][suite]["score"] for row in board["entries"])]
     hidden = [*default_suites(), PUBLISHED_FEEDERS] if ranked and not tables else []

@@ -57,15 +57,15 @@ def run(
     log: LogArguments,
 ) -> None:
     """Play policies on one task. With several, --json prints a list."""
-    from dcvolt_gym.bench.play.entrants import entrant
-    from dcvolt_gym.bench.play.playing import Trial, first_episode
-    from dcvolt_gym.bench.play.time_limit import TimeLimit
     from dcvolt_gym.control.fingerprint import warn_if_one_episode
+    from dcvolt_gym.play.playing import Trial, first_episode
+    from dcvolt_gym.play.policies import entrant
+    from dcvolt_gym.play.time_limit import TimeLimit
     from dcvolt_gym.sim.episode import check_split
     from dcvolt_gym.sim.plant import Plant
     from dcvolt_gym.sim.tasks import load_scenario
-    from dcvolt_gym.study.cautions import cautions
     from dcvolt_gym.study.readings import Readings, grid_table, inverter_table, take_readings
+    from dcvolt_gym.study.warnings import cautions
 
     check_split(split)
     traces = read_traces(trace, log)

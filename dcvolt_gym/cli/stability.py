@@ -36,7 +36,7 @@ def stability(
     options: FeederArguments,
 ) -> None:
     """Check droop gains against the paper's theory. Prints its conditions, and its bounds on the voltage error."""
-    from dcvolt_gym.control.droop import PAPER_DEADBAND
+    from dcvolt_gym.control.rules.droop import PAPER_DEADBAND
     from dcvolt_gym.sim.plant import Plant
 
     plant = Plant(_scenario(subject, reader_keywords(options)))
@@ -50,7 +50,7 @@ def stability(
 
 def _scenario(subject: str, feeder_options: dict[str, Any]) -> "Scenario":
     """A bare feeder gets the paper's set-up, with the site where it has the most effect."""
-    from dcvolt_gym.grid import case33bw
+    from dcvolt_gym.grid.radial import case33bw
     from dcvolt_gym.grid.readers import read_feeder
     from dcvolt_gym.grid.sensitivities import sensitivities_of
     from dcvolt_gym.sim.scenario import Scenario

@@ -69,8 +69,8 @@ def study(
     log: LogArguments,
 ) -> None:
     """Find how large a data center fits on a feeder under each controller, and what stops it. Writes a report."""
-    from dcvolt_gym.bench.play.time_limit import TimeLimit
-    from dcvolt_gym.bench.play.workers import Workers
+    from dcvolt_gym.play.time_limit import TimeLimit
+    from dcvolt_gym.play.workers import Workers
     from dcvolt_gym.sim.scenario import Scenario
     from dcvolt_gym.sim.tasks import load_scenario
     from dcvolt_gym.study import answer

@@ -21,9 +21,9 @@ def tune(
     as_json: JsonFlag = False,
 ) -> None:
     """Find droop's best gain and deadband on validation episodes."""
-    from dcvolt_gym.bench.play.published import published_scenario
+    from dcvolt_gym.bench.running.published import published_scenario
     from dcvolt_gym.control.fingerprint import warn_if_one_episode
-    from dcvolt_gym.control.tuning import TunedSettings, search, store
+    from dcvolt_gym.control.rules.tuning import TunedSettings, search, store
     from dcvolt_gym.sim.plant import Plant
     from dcvolt_gym.sim.tasks import load_scenario
 

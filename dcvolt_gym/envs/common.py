@@ -11,10 +11,10 @@ from gymnasium.envs.registration import EnvSpec
 from dcvolt_gym.control.policy import Context, running_context
 from dcvolt_gym.control.rollout import Recorder
 from dcvolt_gym.envs.simulator import EnvSimulator
-from dcvolt_gym.sim.layout import Q_BOUND, VOLTAGE_BOUND
 from dcvolt_gym.sim.metrics import METRICS
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
+from dcvolt_gym.sim.step.layout import Q_BOUND, VOLTAGE_BOUND
 from dcvolt_gym.sim.tasks import Task, load_scenario
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, suggest

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcvolt_gym.sim.layout import REWARD_SCALE, TAP_EFFORT, VOLTAGE_BOUND
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator, as_actions
-from dcvolt_gym.sim.stepping import HAS_NAN
+from dcvolt_gym.sim.step.advance import HAS_NAN
+from dcvolt_gym.sim.step.layout import REWARD_SCALE, TAP_EFFORT, VOLTAGE_BOUND
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 _FLOAT32 = np.dtype(np.float32)

@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from pettingzoo.utils import BaseParallelWrapper
 
-from dcvolt_gym.control.features import BOUND, NAMES, LocalFeatures
+from dcvolt_gym.control.learned.features import BOUND, NAMES, LocalFeatures
 from dcvolt_gym.control.policy import Context
 from dcvolt_gym.envs.common import SimulatorView
 from dcvolt_gym.support.arrays import Bools, Floats32

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcvolt_gym.grid.buses import Bus
 from dcvolt_gym.grid.feeder import Feeder, Grid
-from dcvolt_gym.grid.network import Network
+from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
 
 

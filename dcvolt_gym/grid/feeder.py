@@ -7,7 +7,7 @@ import numpy as np
 
 from dcvolt_gym.grid.buses import Bus as Bus
 from dcvolt_gym.grid.buses import no_such_bus, substation_is_fixed
-from dcvolt_gym.grid.network import Network
+from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.support.arrays import Floats, Ints
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid.ac import solve_ac
-from dcvolt_gym.grid.circuit import Circuit
 from dcvolt_gym.grid.feeder import Feeder, Grid
-from dcvolt_gym.grid.linear import linear_voltages
+from dcvolt_gym.grid.network.circuit import Circuit
+from dcvolt_gym.grid.radial.ac import solve_ac
+from dcvolt_gym.grid.radial.linear import linear_voltages
 from dcvolt_gym.grid.sensitivities import sensitivities_of
 from dcvolt_gym.support.arrays import Floats
 

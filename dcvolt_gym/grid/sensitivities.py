@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from dcvolt_gym.grid.buses import Bus
-from dcvolt_gym.grid.circuit import NUDGE, Circuit
 from dcvolt_gym.grid.feeder import Feeder, Grid
-from dcvolt_gym.grid.linear import linear_voltages, path_impedance, voltage_rise
-from dcvolt_gym.grid.network import Network
-from dcvolt_gym.grid.network_pattern import Pattern
+from dcvolt_gym.grid.network.circuit import NUDGE, Circuit
+from dcvolt_gym.grid.network.model import Network
+from dcvolt_gym.grid.network.pattern import Pattern
 from dcvolt_gym.grid.power_flow import Device
+from dcvolt_gym.grid.radial.linear import linear_voltages, path_impedance, voltage_rise
 from dcvolt_gym.support.arrays import Floats, Ints
 
 DENSE_INVERTERS = 256

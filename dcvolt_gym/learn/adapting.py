@@ -3,9 +3,9 @@
 import hashlib
 from collections.abc import Sequence
 
-from dcvolt_gym.control.learned import Learned, load_learned
-from dcvolt_gym.control.lookup import trained_runs
-from dcvolt_gym.grid.network import Network
+from dcvolt_gym.control.learned.network import Learned, load_learned
+from dcvolt_gym.control.loading.lookup import trained_runs
+from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.learn.recipe import Recipe
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.errors import InputError

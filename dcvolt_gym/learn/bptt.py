@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dcvolt_gym.control.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS, NAMES
+from dcvolt_gym.control.learned.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS, NAMES
 from dcvolt_gym.learn.recipe import Count, Recipe
 from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.learn.torch_model import LinearModel
 from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, export_layers
-from dcvolt_gym.sim.layout import LATEST
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.step.layout import LATEST
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.settings import Positive, Settings, Share, validate

@@ -16,8 +16,8 @@ from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import MlpExtractor
 from torch import Tensor
 
-from dcvolt_gym.control.features import BOUND
-from dcvolt_gym.control.wiring import Wiring
+from dcvolt_gym.control.learned.features import BOUND
+from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.learn.vec_env import FeederVecEnv
 from dcvolt_gym.sim.plant import Plant

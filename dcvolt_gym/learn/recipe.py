@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from dcvolt_gym.control.lookup import LEARNED
-from dcvolt_gym.control.wiring import Wiring
+from dcvolt_gym.control.learned.wiring import Wiring
+from dcvolt_gym.control.loading.lookup import LEARNED
 from dcvolt_gym.support.errors import InputError, suggest
 from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.settings import Positive, Settings, Share, read_toml, validate

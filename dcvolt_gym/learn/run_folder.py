@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from dcvolt_gym.control.learned import DESCRIPTION, RECORD, WEIGHTS, Learned
+from dcvolt_gym.control.learned.network import DESCRIPTION, RECORD, WEIGHTS, Learned
 from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.array_files import read_arrays, write_arrays

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
 from dcvolt_gym.control.policy import context_for, running_context
-from dcvolt_gym.control.wiring import NetworkIO, Wiring
 from dcvolt_gym.envs.simulator import EnvSimulator
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats, Floats32

@@ -15,8 +15,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from dcvolt_gym.control.fingerprint import fingerprint, warn_if_one_episode
-from dcvolt_gym.control.learned import Description, Learned
-from dcvolt_gym.control.lookup import build_policy
+from dcvolt_gym.control.learned.network import Description, Learned
+from dcvolt_gym.control.loading.lookup import build_policy
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn.adapting import adapted_recipe, weights_digest

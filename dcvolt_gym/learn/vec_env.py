@@ -10,13 +10,13 @@ from gymnasium import spaces
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices, VecEnvStepReturn
 
-from dcvolt_gym.control.features import BOUND
-from dcvolt_gym.control.wiring import Wiring
+from dcvolt_gym.control.learned.features import BOUND
+from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.envs.common import STEP_FIGURES, action_box, check_episode, observation_box, of_env, varied_plant
 from dcvolt_gym.learn.task_batch import TaskBatch
-from dcvolt_gym.sim.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.local_reward import LocalReward, wants_local
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError

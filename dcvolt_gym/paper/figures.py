@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dcvolt_gym.control.lookup import build_policy
+from dcvolt_gym.control.loading.lookup import build_policy
 from dcvolt_gym.control.rollout import Trajectory, record
 from dcvolt_gym.envs.viewer import draw_series, label_series
 from dcvolt_gym.paper.table import cases, recorded_plant

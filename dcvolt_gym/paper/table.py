@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcvolt_gym.control.lookup import build_policy
+from dcvolt_gym.control.loading.lookup import build_policy
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.loads.catalogue import mismatch, read_recording, recordings

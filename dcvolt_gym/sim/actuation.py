@@ -1,6 +1,6 @@
 """From actions to reactive power, within step limits and ratings."""
 
-from dcvolt_gym.sim.layout import (
+from dcvolt_gym.sim.step.layout import (
     ACTIVE,
     AT_RATING,
     DQ,

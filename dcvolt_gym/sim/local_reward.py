@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dcvolt_gym.sim.layout import REWARD_SCALE, TAP_EFFORT
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.sim.step.layout import REWARD_SCALE, TAP_EFFORT
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import kernel

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dcvolt_gym.grid.feeder import Grid
-from dcvolt_gym.grid.network_pattern import Pattern
+from dcvolt_gym.grid.network.pattern import Pattern
 from dcvolt_gym.grid.power_flow import Device
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities, Sensitivities, sensitivities_of
 from dcvolt_gym.sim.family import draw_scenario, skeleton_scenario

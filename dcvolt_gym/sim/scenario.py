@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, model_validator
 
 from dcvolt_gym.grid.buses import Bus, BusField
-from dcvolt_gym.grid.case33bw import BASE_MVA, case33bw
 from dcvolt_gym.grid.feeder import Feeder, Grid
 from dcvolt_gym.grid.generated.family import Family
-from dcvolt_gym.grid.tap_control import TapControl, with_regulators
+from dcvolt_gym.grid.network.tap_control import TapControl, with_regulators
+from dcvolt_gym.grid.radial.case33bw import BASE_MVA, case33bw
 from dcvolt_gym.loads.background import Clouds, Drift
 from dcvolt_gym.loads.churn import Churn
 from dcvolt_gym.loads.storage import Storage

@@ -1,7 +1,8 @@
 """From true voltages to observations. All that an agent may know passes through this file."""
 
 from dcvolt_gym.sim.actuation import clip
-from dcvolt_gym.sim.layout import (
+from dcvolt_gym.sim.physics.base import own
+from dcvolt_gym.sim.step.layout import (
     ACTIVE,
     DELAY,
     DELIVERED,
@@ -22,7 +23,6 @@ from dcvolt_gym.sim.layout import (
     VOLTAGE_BOUND,
     Q,
 )
-from dcvolt_gym.sim.physics.base import own
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.draws import normal_at, uniform_at
 from dcvolt_gym.support.jit import inlined_kernel

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcvolt_gym.grid.feeder import Feeder
-from dcvolt_gym.grid.linear import injections_for_rise
+from dcvolt_gym.grid.radial.linear import injections_for_rise
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.jit import allocating_kernel

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcvolt_gym.sim import layout
 from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, key_in
 from dcvolt_gym.sim.metrics import metrics_of
 from dcvolt_gym.sim.physics.base import tiles_for
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.stepping import HAS_NAN, advance
-from dcvolt_gym.sim.tables import feeder_facts, inverter_table, nameplates, rules_of
-from dcvolt_gym.sim.threads import advance_shares
+from dcvolt_gym.sim.step import layout
+from dcvolt_gym.sim.step.advance import HAS_NAN, advance
+from dcvolt_gym.sim.step.tables import feeder_facts, inverter_table, nameplates, rules_of
+from dcvolt_gym.sim.step.threads import advance_shares
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Bools, Floats, Floats32
 from dcvolt_gym.support.errors import InputError

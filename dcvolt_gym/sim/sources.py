@@ -5,10 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, InstanceOf, ValidationInfo
 
-from dcvolt_gym.grid.case33bw import NAME
 from dcvolt_gym.grid.feeder import Feeder, Grid
 from dcvolt_gym.grid.generated.family import Family
-from dcvolt_gym.grid.network import Network
+from dcvolt_gym.grid.network.model import Network
+from dcvolt_gym.grid.radial.case33bw import NAME
 from dcvolt_gym.grid.readers import read_feeder
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.loads.logs import read_trace

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dcvolt_gym.control.rollout import nearest_agents
 from dcvolt_gym.grid.flicker import WINDOW_S
-from dcvolt_gym.study.gauges import highest_of, lowest_of, scored_s
 from dcvolt_gym.study.hosting import Finding, Study
 from dcvolt_gym.study.limits import LIMITS
+from dcvolt_gym.study.meters import highest_of, lowest_of, scored_s
 from dcvolt_gym.study.search import Reach, tidy
 from dcvolt_gym.study.sizing import size_of
 

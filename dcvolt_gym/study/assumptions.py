@@ -4,9 +4,9 @@ from importlib.metadata import version
 
 from dcvolt_gym.sim.scenario import Site
 from dcvolt_gym.study.answer import label, listed, megawatts
-from dcvolt_gym.study.gauges import regulators_of, scored_s
 from dcvolt_gym.study.hosting import Finding, Study
 from dcvolt_gym.study.limits import LIMITS, not_applying
+from dcvolt_gym.study.meters import regulators_of, scored_s
 from dcvolt_gym.study.remedies import ADDED_SHARES
 from dcvolt_gym.study.search import TOLERANCES
 

@@ -10,9 +10,9 @@ from dcvolt_gym.grid.drawing import draw_tree
 from dcvolt_gym.sim.band import Band
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.study.controller import Closeup
-from dcvolt_gym.study.gauges import highest_of, lowest_of
 from dcvolt_gym.study.hosting import Study
 from dcvolt_gym.study.limits import LIMITS
+from dcvolt_gym.study.meters import highest_of, lowest_of
 from dcvolt_gym.study.sizing import size_of
 
 WIDTH_IN = 4.4

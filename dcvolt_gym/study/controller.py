@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.bench.play.playing import Trial, blamed, fresh_player
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.play.playing import Trial, blamed, fresh_player
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.study.gauges import (
+from dcvolt_gym.study.limits import Point, allowed_on, figure_of
+from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
+from dcvolt_gym.study.meters import (
     Extremes,
     Flickermeters,
     Kind,
@@ -27,8 +29,6 @@ from dcvolt_gym.study.gauges import (
     most_loaded_of,
     regulators_of,
 )
-from dcvolt_gym.study.limits import Point, allowed_on, figure_of
-from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
 from dcvolt_gym.study.search import binding, full_search
 from dcvolt_gym.study.sizing import at_size, changed, size_of
 from dcvolt_gym.support.arrays import Floats

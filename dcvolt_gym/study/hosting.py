@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-from dcvolt_gym.bench.play.entrants import Entrant, default_policies, entrant
-from dcvolt_gym.bench.play.playing import Trial
-from dcvolt_gym.bench.play.workers import Workers
-from dcvolt_gym.control.lookup import PRIVILEGED
+from dcvolt_gym.control.loading.lookup import PRIVILEGED
 from dcvolt_gym.control.policy import NotApplicable
+from dcvolt_gym.play.playing import Trial
+from dcvolt_gym.play.policies import Entrant, default_policies, entrant
+from dcvolt_gym.play.workers import Workers
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.simulator import Simulator

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.study.gauges import regulators_of
+from dcvolt_gym.study.meters import regulators_of
 from dcvolt_gym.support.arrays import Floats
 
 STANDARD_ERRORS = 2.0  # added to a mean over test episodes, so that a size that passes also passes on others

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.control.droop import Droop
 from dcvolt_gym.control.policy import Context, Policy, band_of
+from dcvolt_gym.control.rules.droop import Droop
 from dcvolt_gym.sim.band import Band
-from dcvolt_gym.sim.layout import HIGHEST, LATEST, VOLTAGE_BOUND
+from dcvolt_gym.sim.step.layout import HIGHEST, LATEST, VOLTAGE_BOUND
 from dcvolt_gym.study.limits import Point
 from dcvolt_gym.study.search import TOLERANCES, binding, reach_of, rough_search
 from dcvolt_gym.support.arrays import Floats32

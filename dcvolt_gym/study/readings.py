@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.bench.play.playing import Progress, Trial, mean_metrics
+from dcvolt_gym.play.playing import Progress, Trial, mean_metrics
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.study.answer import NOTHING, Table
-from dcvolt_gym.study.gauges import (
+from dcvolt_gym.study.meters import (
     Extremes,
     Flickermeters,
     Panel,

@@ -11,7 +11,7 @@ from dcvolt_gym.loads.storage import Storage
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.study.controller import Controller
-from dcvolt_gym.study.gauges import HOUR_S
+from dcvolt_gym.study.meters import HOUR_S
 from dcvolt_gym.study.search import least, tidy
 from dcvolt_gym.study.sizing import changed, site_sizes, size_of
 from dcvolt_gym.support.arrays import Floats

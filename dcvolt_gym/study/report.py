@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from dcvolt_gym.study import answer, charts
 from dcvolt_gym.study.assumptions import assumptions
-from dcvolt_gym.study.gauges import highest_of, lowest_of, most_loaded_of
 from dcvolt_gym.study.hosting import Study
 from dcvolt_gym.study.limits import LIMITS
+from dcvolt_gym.study.meters import highest_of, lowest_of, most_loaded_of
 from dcvolt_gym.study.sizing import size_of
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically

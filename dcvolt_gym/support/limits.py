@@ -12,6 +12,7 @@ RESULT_BYTES = 128 * 2**20
 WEIGHTS_BYTES = 512 * 2**20
 SETTINGS_BYTES = 4 * 2**20  # scenarios, profiles and recipes
 DURATION_S = 31 * 86_400  # of a trace or an episode: 26.8 million samples
+LONGEST_NAME = 100  # of a policy on the leaderboard
 RUN_EPISODES = 1_000_000
 POLICY_CALL_S = 120.0  # the default of --time-limit
 BUSES = 100_000

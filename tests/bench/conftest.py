@@ -3,7 +3,7 @@ import sys
 import pytest
 from bench_samples import DROOP, SHORT
 
-from dcvolt_gym.control import tuning
+from dcvolt_gym.control.rules import tuning
 
 
 @pytest.fixture

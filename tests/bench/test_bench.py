@@ -8,15 +8,15 @@ from bench_samples import CHALLENGE, DROOP, SHORT, by_policy, contents
 from helpers import dcvolt
 
 import dcvolt_gym
-from dcvolt_gym.bench.play import runner
-from dcvolt_gym.bench.play.selection import select_tasks
 from dcvolt_gym.bench.results.files import read_entry
-from dcvolt_gym.bench.suites import runs_on
-from dcvolt_gym.control.droop import Droop
+from dcvolt_gym.bench.running import runner
+from dcvolt_gym.bench.running.selection import select_tasks
 from dcvolt_gym.control.fingerprint import fingerprint
-from dcvolt_gym.control.learned import Description, Learned
+from dcvolt_gym.control.learned.network import Description, Learned
 from dcvolt_gym.control.rollout import episode_metrics, record
+from dcvolt_gym.control.rules.droop import Droop
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.suites import runs_on
 
 pytestmark = pytest.mark.filterwarnings("ignore:tuned-droop was tuned")
 

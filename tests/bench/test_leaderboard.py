@@ -11,7 +11,7 @@ from helpers import dcvolt
 
 from dcvolt_gym.bench.report.tables import as_markdown, ranking_table
 from dcvolt_gym.bench.results import files as results
-from dcvolt_gym.control.lookup import SHIPPED
+from dcvolt_gym.control.loading.lookup import SHIPPED
 from dcvolt_gym.support.paths import shipped, task_names
 
 DIFFICULTY = np.linspace(0.5, 1.5, 32)

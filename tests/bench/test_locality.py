@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from dcvolt_gym import load_scenario, per_agent
-from dcvolt_gym.bench.play.entrants import entrant
-from dcvolt_gym.bench.play.playing import Trial
-from dcvolt_gym.bench.play.trial import run_trial
+from dcvolt_gym.bench.running.trial import run_trial
+from dcvolt_gym.play.playing import Trial
+from dcvolt_gym.play.policies import entrant
 
 
 def play(policy):

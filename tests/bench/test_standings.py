@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from bench_samples import CHALLENGE, anchors, by_policy, made_up
 
-from dcvolt_gym.bench import suites
 from dcvolt_gym.bench.report.standings import standings
+from dcvolt_gym.sim import suites
 
 DIFFICULTY = np.random.default_rng(0).uniform(0.5, 1.5, 32)
 

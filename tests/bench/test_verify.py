@@ -6,16 +6,16 @@ from bench_samples import CHALLENGE, DROOP, needs_published
 from helpers import dcvolt
 from manual import blocks, follow
 
-from dcvolt_gym.bench.play.selection import select_tasks
 from dcvolt_gym.bench.results.files import MAIN_METRICS, PUBLISHED, read_entries, read_entry, result_files
-from dcvolt_gym.control.lookup import SHIPPED
+from dcvolt_gym.bench.running.selection import select_tasks
+from dcvolt_gym.control.loading.lookup import SHIPPED
 
 SHORT = ("--task", "short.toml", "--jobs", "1")
 # It knows each test episode by its first readings, and replays the best actions for it.
 MEMORISER = """
 import numpy as np
 from dcvolt_gym import load_scenario
-from dcvolt_gym.control.bound import plan
+from dcvolt_gym.control.bound.plan import plan
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 

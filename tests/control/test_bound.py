@@ -6,7 +6,7 @@ from helpers import changed
 from scipy import sparse
 
 from dcvolt_gym import load_scenario
-from dcvolt_gym.control.bound import Bound
+from dcvolt_gym.control.bound.plan import Bound
 from dcvolt_gym.control.rollout import episode_metrics, play
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
@@ -71,7 +71,7 @@ def test_relinearising_beats_the_linear_plan_on_ac(monkeypatch):
     plant = Plant(load_scenario("AC", duration_s=200))
     costs = []
     for rounds in (0, 4, 8):
-        monkeypatch.setattr("dcvolt_gym.control.bound.LINEARISATIONS", rounds)
+        monkeypatch.setattr("dcvolt_gym.control.bound.plan.LINEARISATIONS", rounds)
         costs.append(episode_metrics(plant, Bound(), "validation", 0, 2)["cost"].mean())
     assert costs[1] < 0.5 * costs[0] and costs[1] == pytest.approx(costs[2], rel=0.01)
 

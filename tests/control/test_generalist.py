@@ -5,7 +5,7 @@ import pytest
 from helpers import changed, dcvolt
 
 from dcvolt_gym import make_policy
-from dcvolt_gym.control.lookup import trained_runs
+from dcvolt_gym.control.loading.lookup import trained_runs
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn.recipe import load_recipe, recipe_path
 from dcvolt_gym.loads.trace import Trace

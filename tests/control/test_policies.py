@@ -8,11 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dcvolt_gym import InputError, NotApplicable, load_scenario, make_policy, per_agent
-from dcvolt_gym.control.droop import Droop
-from dcvolt_gym.control.lookup import LEARNED, REFERENCES, build_policy
+from dcvolt_gym.control.loading.lookup import LEARNED, REFERENCES, build_policy
 from dcvolt_gym.control.policy import context_for
 from dcvolt_gym.control.rollout import episode_metrics, play
-from dcvolt_gym.control.tuning import STORED, tuning_for
+from dcvolt_gym.control.rules.droop import Droop
+from dcvolt_gym.control.rules.tuning import STORED, tuning_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 

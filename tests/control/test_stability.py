@@ -7,7 +7,7 @@ from helpers import dcvolt
 
 from dcvolt_gym.control import stability
 from dcvolt_gym.control.stability import analyse, step_disturbance
-from dcvolt_gym.grid.case33bw import case33bw
+from dcvolt_gym.grid.radial.case33bw import case33bw
 from dcvolt_gym.grid.sensitivities import sensitivities_of
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario

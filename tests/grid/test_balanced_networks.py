@@ -9,9 +9,9 @@ import pytest
 from feeder_samples import CASE, MESHED_BUSES, MESHED_LINES, meshed_net, net_device, net_json, read, refusal, write
 
 from dcvolt_gym.grid.feeder import Feeder
-from dcvolt_gym.grid.network import Network, TapChanger
+from dcvolt_gym.grid.network.model import Network, TapChanger
+from dcvolt_gym.grid.network.tap_control import TapControl, with_regulators
 from dcvolt_gym.grid.nominal import nominal_flow
-from dcvolt_gym.grid.tap_control import TapControl, with_regulators
 
 PI_MODEL = {"trafo_model": "pi"}  # as power-grid-model has it
 THREE_WINDINGS = {"hv_bus": 1, "mv_bus": 4, "lv_bus": 5, "vn_hv_kv": 112, "vn_mv_kv": 20.5, "vn_lv_kv": 10}

@@ -6,10 +6,10 @@ import pytest
 import scipy.io
 from feeder_samples import CASE, assert_holds, read, refusal, write
 
-from dcvolt_gym.grid.case33bw import case33bw
-from dcvolt_gym.grid.network import Network
-from dcvolt_gym.grid.readers import matpower as matpower_reader
-from dcvolt_gym.grid.readers.matlab import evaluate
+from dcvolt_gym.grid.network.model import Network
+from dcvolt_gym.grid.radial.case33bw import case33bw
+from dcvolt_gym.grid.readers.matpower import reader as matpower_reader
+from dcvolt_gym.grid.readers.matpower.matlab import evaluate
 
 CASES = Path(matpower.path_matpower, "data")
 RADIAL = {"10ba": 10, "12da": 12, "15da": 15, "15nbr": 15, "16am": 15, "16ci": 16, "17me": 17, "18nbr": 18, "22": 22}

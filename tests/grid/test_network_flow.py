@@ -5,11 +5,11 @@ import pytest
 from network_samples import TURN, meshed, newton, series, unbalanced
 
 from dcvolt_gym import InputError
-from dcvolt_gym.grid.case33bw import case33bw
-from dcvolt_gym.grid.circuit import Circuit
-from dcvolt_gym.grid.network import GROUND, Element, Load, Network, Node, Source
+from dcvolt_gym.grid.network.circuit import Circuit
+from dcvolt_gym.grid.network.model import GROUND, Element, Load, Network, Node, Source
 from dcvolt_gym.grid.nominal import nominal_flow, nominal_gain_limit
 from dcvolt_gym.grid.power_flow import Device
+from dcvolt_gym.grid.radial.case33bw import case33bw
 from dcvolt_gym.grid.sensitivities import sensitivities_of
 
 

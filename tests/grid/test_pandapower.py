@@ -4,7 +4,7 @@ import pytest
 from feeder_samples import assert_holds, net_device, net_json, net_line, net_tables, read, refusal, split_layout, write
 
 from dcvolt_gym.grid.feeder import Feeder
-from dcvolt_gym.grid.network import Network
+from dcvolt_gym.grid.network.model import Network
 
 TRANSFORMER = {"hv_bus": 4, "lv_bus": 9, "sn_mva": 0.5, "vn_hv_kv": 10.0, "vn_lv_kv": 0.4, "vk_percent": 5.0}
 TRANSFORMER |= {"vkr_percent": 3.0, "pfe_kw": 0.0, "shift_degree": 150.0, "tap_pos": None, "in_service": True}

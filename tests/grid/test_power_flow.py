@@ -9,10 +9,10 @@ import numpy as np
 import power_grid_model as pgm
 import pytest
 
-from dcvolt_gym.grid import ac, linear
-from dcvolt_gym.grid.case33bw import case33bw
 from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.grid.nominal import nominal_gain_limit
+from dcvolt_gym.grid.radial import ac, linear
+from dcvolt_gym.grid.radial.case33bw import case33bw
 from dcvolt_gym.grid.readers import read_feeder
 from dcvolt_gym.grid.sensitivities import DENSE_INVERTERS, sensitivities_of
 

@@ -9,8 +9,8 @@ from stable_baselines3.common.vec_env import VecFrameStack
 
 import dcvolt_gym
 from dcvolt_gym import InputError
+from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
 from dcvolt_gym.control.policy import running_context
-from dcvolt_gym.control.wiring import NetworkIO, Wiring
 from dcvolt_gym.learn.recurrent import WholeSequencePolicy
 from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.learn.torch_model import LinearModel

@@ -7,8 +7,8 @@ import torch
 from helpers import changed, dcvolt
 
 from dcvolt_gym import make_policy
-from dcvolt_gym.control.learned import load_learned
-from dcvolt_gym.control.wide_features import NAMES
+from dcvolt_gym.control.learned.network import load_learned
+from dcvolt_gym.control.learned.wide_features import NAMES
 from dcvolt_gym.learn.adjoint import sweep
 from dcvolt_gym.learn.adjoint.optimizer import Soap
 from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer

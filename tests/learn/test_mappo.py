@@ -4,9 +4,9 @@ import torch
 from helpers import changed
 
 from dcvolt_gym import InputError
-from dcvolt_gym.control.droop import VoltVar
+from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
 from dcvolt_gym.control.policy import running_context
-from dcvolt_gym.control.wiring import NetworkIO, Wiring
+from dcvolt_gym.control.rules.droop import VoltVar
 from dcvolt_gym.learn.mappo import TwinVecEnv
 from dcvolt_gym.learn.recipe import load_recipe
 from dcvolt_gym.learn.sb3 import Sb3Trainer

@@ -11,8 +11,8 @@ from bench_samples import contents
 from helpers import dcvolt
 
 from dcvolt_gym import InputError, load_scenario, make_policy
-from dcvolt_gym.control.learned import load_learned
-from dcvolt_gym.control.lookup import LEARNED, trained_runs
+from dcvolt_gym.control.learned.network import load_learned
+from dcvolt_gym.control.loading.lookup import LEARNED, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn import training
 from dcvolt_gym.learn.recipe import load_recipe, recipe_path

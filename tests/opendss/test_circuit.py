@@ -9,7 +9,7 @@ from helpers import shared
 from opendss.oracle import SMALL, OpenDSS, network_of, path_of, quietly, saved
 
 from dcvolt_gym import InputError, Notice, read_feeder
-from dcvolt_gym.grid.network import GROUND
+from dcvolt_gym.grid.network.model import GROUND
 from dcvolt_gym.grid.nominal import nominal_flow
 from dcvolt_gym.grid.readers.opendss.curves import power_at
 

@@ -15,8 +15,8 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import dcvolt_gym
 from dcvolt_gym import Scenario
-from dcvolt_gym.control import tuning
-from dcvolt_gym.control.lookup import PRIVILEGED, REFERENCES
+from dcvolt_gym.control.loading.lookup import PRIVILEGED, REFERENCES
+from dcvolt_gym.control.rules import tuning
 
 SECONDS = 80
 PLACES = {"123": ("76", '"76", "48", "83.2", 108'), "relays": ("n3", '"n3", "n1", "N2.2", "plant"')}

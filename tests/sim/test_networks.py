@@ -6,10 +6,10 @@ from helpers import changed
 from network_samples import meshed, newton, unbalanced
 
 from dcvolt_gym import Scenario
-from dcvolt_gym.control.bound import Bound
-from dcvolt_gym.control.droop import Droop, NoControl
+from dcvolt_gym.control.bound.plan import Bound
 from dcvolt_gym.control.rollout import episode_metrics, play
-from dcvolt_gym.grid.network import GROUND, Load
+from dcvolt_gym.control.rules.droop import Droop, NoControl
+from dcvolt_gym.grid.network.model import GROUND, Load
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator

@@ -8,8 +8,8 @@ from study_samples import LOW_RATIO, PHASE_S, loading, solve, two_buses, voltage
 
 from dcvolt_gym import Scenario
 from dcvolt_gym.cli.study import EXAMPLE
-from dcvolt_gym.control.droop import NoControl
 from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.control.rules.droop import NoControl
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.study.hosting import run_study
 

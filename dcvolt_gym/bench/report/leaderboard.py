@@ -14,7 +14,7 @@ from jinja2 import Environment, StrictUndefined
 from dcvolt_gym.bench.report.standings import Board
 from dcvolt_gym.bench.report.tables import board_csv, board_markdown, episodes_line
 from dcvolt_gym.bench.results.files import Entry
-from dcvolt_gym.bench.suites import short_name
+from dcvolt_gym.sim.suites import short_name
 from dcvolt_gym.support.locking import locked
 from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically

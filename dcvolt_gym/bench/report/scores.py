@@ -6,7 +6,7 @@ import numpy as np
 
 from dcvolt_gym.bench.report.intervals import Jackknife, Sample, jackknife
 from dcvolt_gym.bench.results.files import Entry
-from dcvolt_gym.bench.suites import suite_of, zero_of
+from dcvolt_gym.sim.suites import suite_of, zero_of
 from dcvolt_gym.support.arrays import Floats
 
 LEAST_GAP = 1e-9  # p.u. between a suite's zero and the bound, below which there is nothing to gain and no score

@@ -8,7 +8,7 @@ import numpy as np
 from dcvolt_gym.bench.report.intervals import Estimate, estimate, mean_estimate
 from dcvolt_gym.bench.report.scores import cost_difference, mean_score
 from dcvolt_gym.bench.results.files import MAIN_METRICS, Entry, Outcome
-from dcvolt_gym.bench.suites import CHALLENGE, ranked_suites, short_name, suite_of, suites, task_order, zero_of
+from dcvolt_gym.sim.suites import CHALLENGE, ranked_suites, short_name, suite_of, suites, task_order, zero_of
 from dcvolt_gym.support.errors import InputError, suggest
 
 RANKED_EPISODES = 32

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from dcvolt_gym.bench.report.intervals import Estimate
 from dcvolt_gym.bench.report.standings import Board, TaskFigures, best_first
 from dcvolt_gym.bench.results.files import MAIN_METRICS
-from dcvolt_gym.bench.suites import CHALLENGE, short_name, short_names
+from dcvolt_gym.sim.suites import CHALLENGE, short_name, short_names
 
 UNITS = "Violation RMS, effort and cost are in 1e-4 p.u., and the violation's peak in 1e-2 p.u."
 ESTIMATE = "bound (estimate)"

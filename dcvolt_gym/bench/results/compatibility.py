@@ -9,7 +9,7 @@ import numpy as np
 
 from dcvolt_gym.bench.results.files import Entry, Outcome
 from dcvolt_gym.bench.results.tolerance import FLOOR, figure_differences
-from dcvolt_gym.control.lookup import SHIPPED
+from dcvolt_gym.control.loading.lookup import SHIPPED
 
 SAME_COST = 1e-3  # as a share of each episode's
 

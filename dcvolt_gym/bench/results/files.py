@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from dcvolt_gym.bench.suites import ranked_suites, suite_of, task_order
+from dcvolt_gym.sim.suites import ranked_suites, suite_of, task_order
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
@@ -21,7 +21,6 @@ from dcvolt_gym.support.writing import write_atomically
 FORMAT, FORMAT_VERSION = "dcvolt-result", 1
 MAIN_METRICS = ("violation_rms", "violation_peak", "effort_rms", "cost")
 MOST_EPISODES = 10_000
-LONGEST_NAME = 100
 LONGEST_STEM_BYTES = 200
 PUBLISHED = shipped("benchmarks", "results")
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dcvolt_gym.bench.results.compatibility import episodes_conflict, source_conflict
 from dcvolt_gym.bench.results.files import Entry, NotAResult, ascii_file_name, file_name, read_entry, result_files
-from dcvolt_gym.bench.suites import short_names
+from dcvolt_gym.sim.suites import short_names
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.writing import write_atomically
 

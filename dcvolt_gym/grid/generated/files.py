@@ -6,7 +6,7 @@ import numpy as np
 
 from dcvolt_gym.grid.generated.design import SOURCE, SUBSTATION, Bank, Design, Span, Trunk
 from dcvolt_gym.grid.generated.grids import REGULATOR_IMPEDANCE, TAP_DELAY_S, as_feeder, ohms_per_km
-from dcvolt_gym.grid.network import PHASES
+from dcvolt_gym.grid.network.model import PHASES
 
 SOURCE_KV = 115.0
 RELAY_VOLTS = 120.0

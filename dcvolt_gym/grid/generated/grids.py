@@ -4,7 +4,7 @@ import numpy as np
 
 from dcvolt_gym.grid.feeder import Feeder, Grid
 from dcvolt_gym.grid.generated.design import SOURCE, SUBSTATION, Design, Span
-from dcvolt_gym.grid.network import GROUND, PHASES, Element, Load, Network, Node, Regulator, Source, TapChanger
+from dcvolt_gym.grid.network.model import GROUND, PHASES, Element, Load, Network, Node, Regulator, Source, TapChanger
 from dcvolt_gym.support.arrays import Complexes
 
 NAME = "generated"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dcvolt_gym.grid.feeder import Bus
-from dcvolt_gym.grid.network import Curve, TapChanger
+from dcvolt_gym.grid.network.model import Curve, TapChanger
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Complexes
 from dcvolt_gym.support.errors import InputError

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcvolt_gym.grid.buses import Bus
-from dcvolt_gym.grid.network import BALANCED, GROUND, Element, Load, Network, Node, Source
+from dcvolt_gym.grid.network.model import BALANCED, GROUND, Element, Load, Network, Node, Source
 from dcvolt_gym.grid.readers.admittances import admittance_of
 from dcvolt_gym.grid.readers.groups import Groups
 from dcvolt_gym.grid.readers.listing import Line, Listing, Part

@@ -6,18 +6,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from dcvolt_gym.grid import case33bw
 from dcvolt_gym.grid.feeder import Bus, Feeder, Grid
+from dcvolt_gym.grid.radial import case33bw
 from dcvolt_gym.grid.readers.assembly import assemble
 from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
-from dcvolt_gym.grid.readers.csv_files import find_bus_table
-from dcvolt_gym.grid.readers.csv_tables import read_tables
+from dcvolt_gym.grid.readers.csv.files import find_bus_table
+from dcvolt_gym.grid.readers.csv.reader import read_tables
 from dcvolt_gym.grid.readers.listing import Line, Listing
-from dcvolt_gym.grid.readers.matpower import read_mat_case, read_matpower
+from dcvolt_gym.grid.readers.matpower.reader import read_mat_case, read_matpower
 from dcvolt_gym.grid.readers.opendss import is_opendss, read_opendss
 from dcvolt_gym.grid.readers.options import FeederOptions
-from dcvolt_gym.grid.readers.pandapower import read_pandapower
-from dcvolt_gym.grid.readers.pandapower_tables import tables_of_json, tables_of_object
+from dcvolt_gym.grid.readers.pandapower.reader import read_pandapower
+from dcvolt_gym.grid.readers.pandapower.tables import tables_of_json, tables_of_object
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.reading import read_bytes

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.control.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS
-from dcvolt_gym.control.wide_features import MEAN_SCALE, NAMES, Q_MEAN_S, Q_SCALE, QUICK_S, SLOW_S
-from dcvolt_gym.sim.layout import TAP_EFFORT
+from dcvolt_gym.control.learned.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS
+from dcvolt_gym.control.learned.wide_features import MEAN_SCALE, NAMES, Q_MEAN_S, Q_SCALE, QUICK_S, SLOW_S
+from dcvolt_gym.sim.step.layout import TAP_EFFORT
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records, record
 from dcvolt_gym.support.jit import allocating_kernel, inlined_kernel, kernel
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from pydantic import Field
 
-from dcvolt_gym.control.wide_features import NAMES
+from dcvolt_gym.control.learned.wide_features import NAMES
 from dcvolt_gym.learn.adjoint.optimizer import Soap
 from dcvolt_gym.learn.adjoint.sweep import FOLLOWING, Prices
 from dcvolt_gym.learn.adjoint.variety import Variety

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from dcvolt_gym.control.wide_features import HALF_BANDS
+from dcvolt_gym.control.learned.wide_features import HALF_BANDS
 from dcvolt_gym.sim.band import DEFAULT_BAND, Band
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.support.draws import Draws

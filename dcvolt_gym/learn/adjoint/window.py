@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dcvolt_gym.control.wiring import Wiring
+from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities
 from dcvolt_gym.learn.adjoint import sweep
 from dcvolt_gym.learn.task_batch import TaskBatch
-from dcvolt_gym.sim.layout import LATEST, TAP_EFFORT
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.step.layout import LATEST, TAP_EFFORT
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 FIRST_GUESS = 5e-4  # of an episode's cost

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from dcvolt_gym.grid.circuit import NUDGE
+from dcvolt_gym.grid.network.circuit import NUDGE
+from dcvolt_gym.grid.network.regulators import RELAY
 from dcvolt_gym.grid.power_flow import PowerFlow
-from dcvolt_gym.grid.regulators import RELAY
 from dcvolt_gym.grid.sensitivities import Sensitivities
 from dcvolt_gym.support.arrays import Floats, Ints, Records
 from dcvolt_gym.support.jit import inlined_kernel, kernel_method

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid.linear import sweep_linear
 from dcvolt_gym.grid.power_flow import PowerFlow
+from dcvolt_gym.grid.radial.linear import sweep_linear
 from dcvolt_gym.grid.sensitivities import RadialSensitivities
-from dcvolt_gym.sim.layout import HELD, VOLTAGE
 from dcvolt_gym.sim.physics.base import NO_TAPS, Physics, Solver, own, tiles_for
+from dcvolt_gym.sim.step.layout import HELD, VOLTAGE
 from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.jit import inlined_kernel
 from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid import network_kernels as kernels
-from dcvolt_gym.grid.network import PHASES
-from dcvolt_gym.grid.network_pattern import Indices
+from dcvolt_gym.grid.network import kernels
+from dcvolt_gym.grid.network.model import PHASES
+from dcvolt_gym.grid.network.pattern import Indices
+from dcvolt_gym.grid.network.regulators import MOST_ROUNDS, RELAY_PERIOD_S, move_to, settle, watch
 from dcvolt_gym.grid.power_flow import LINK, PowerFlow
-from dcvolt_gym.grid.regulators import MOST_ROUNDS, RELAY_PERIOD_S, move_to, settle, watch
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities
 from dcvolt_gym.loads.trace import SAMPLE_S
-from dcvolt_gym.sim.layout import ACTIVE, FAILED, LOADING, LOSSES, SAMPLE, SCRATCH, TAP_STEPS, VOLTAGE
 from dcvolt_gym.sim.physics.base import NO_TAPS, Physics, Solver, own, tiles_for
+from dcvolt_gym.sim.step.layout import ACTIVE, FAILED, LOADING, LOSSES, SAMPLE, SCRATCH, TAP_STEPS, VOLTAGE
 from dcvolt_gym.support.arrays import Floats, Ints, Records
 from dcvolt_gym.support.jit import inner_kernel
 from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid import ac
 from dcvolt_gym.grid.power_flow import LINK, PowerFlow
+from dcvolt_gym.grid.radial import ac
 from dcvolt_gym.grid.sensitivities import RadialSensitivities
-from dcvolt_gym.sim.layout import ACTIVE, FAILED, HELD, LOADING, LOSSES
 from dcvolt_gym.sim.physics.base import NO_TAPS, Physics, Solver, own, tiles_for
+from dcvolt_gym.sim.step.layout import ACTIVE, FAILED, HELD, LOADING, LOSSES
 from dcvolt_gym.support.arrays import Floats, Ints, Records
 from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put, spread
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid.network import Curve, Quadratic
+from dcvolt_gym.grid.network.model import Curve, Quadratic
 
 NOTHING: Quadratic = (0.0, 0.0, 0.0)
 POWER: Quadratic = (1.0, 0.0, 0.0)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dcvolt_gym.grid.network import GROUND, Element, Source
+from dcvolt_gym.grid.network.model import GROUND, Element, Source
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.junctions import BRANCHES, TRANSFORMERS, Junctions, phase_kv, source_kv

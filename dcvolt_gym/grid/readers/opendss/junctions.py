@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcvolt_gym.grid.network import GROUND, PHASES, Node
+from dcvolt_gym.grid.network.model import GROUND, PHASES, Node
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.support.arrays import Floats

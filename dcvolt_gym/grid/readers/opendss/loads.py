@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcvolt_gym.grid.grounding import grounding_loads
-from dcvolt_gym.grid.network import GROUND, Curve, Element, Load, Network
+from dcvolt_gym.grid.network.grounding import grounding_loads
+from dcvolt_gym.grid.network.model import GROUND, Curve, Element, Load, Network
 from dcvolt_gym.grid.readers.opendss import curves
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.findings import Findings

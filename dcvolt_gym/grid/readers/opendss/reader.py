@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcvolt_gym.grid.network import Network
+from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.grid.readers.opendss.elements import check_sources, read_elements, read_sources
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit, require_opendss
 from dcvolt_gym.grid.readers.opendss.findings import HOLD_CONTROLS, Findings

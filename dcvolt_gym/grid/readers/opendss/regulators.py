@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from dcvolt_gym.grid.network import GROUND, Element, Regulator, TapChanger
+from dcvolt_gym.grid.network.model import GROUND, Element, Regulator, TapChanger
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv

@@ -1,0 +1,194 @@
+"""Playing entrants on tasks, keeping each finished piece so that a run can be resumed."""
+
+import platform
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, cast
+
+from dcvolt_gym.bench.results.compatibility import digest_with_files, is_proven, same_figures
+from dcvolt_gym.bench.results.files import MOST_EPISODES, PUBLISHED, Entry, Outcome, file_name, read_entry, write_entry
+from dcvolt_gym.bench.results.resume import MEND, earlier_entry, entry_path, set_aside
+from dcvolt_gym.bench.running.pool import play_trials
+from dcvolt_gym.bench.running.selection import BenchTask, stored_task
+from dcvolt_gym.play.playing import Trial
+from dcvolt_gym.play.policies import Entrant
+from dcvolt_gym.play.workers import Workers
+from dcvolt_gym.sim.episode import check_split
+from dcvolt_gym.sim.suites import short_names, task_order
+from dcvolt_gym.support.errors import InputError, notify
+
+PACKAGES = ("dcvolt-gym", "numpy", "scipy", "numba")
+_PENDING = Outcome(status="pending")
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """The first `count` episodes of a seed in a split."""
+
+    split: str = "test"
+    seed: int = 0
+    count: int = 32
+
+    def __post_init__(self) -> None:
+        check_split(self.split)
+        if self.seed < 0:
+            raise InputError(f"--seed is {self.seed}. Give 0 or more.")
+        if not 1 <= self.count <= MOST_EPISODES:
+            raise InputError(f"--episodes is {self.count}. Give 1 to {MOST_EPISODES}.")
+
+
+@dataclass(eq=False)
+class _Work:
+    """An entrant's entry as it grows."""
+
+    entrant: Entrant
+    entry: Entry
+    tasks: dict[str, BenchTask]  # those that can be played
+    path: Path | None = None
+    unproven: Entry | None = None  # what its file holds, where that may be another version's
+    lost: list[str] = field(default_factory=list)  # finished tasks of `unproven` that cannot be played again
+
+    def trial(self, task: str) -> Trial:
+        return Trial(self.entrant, self.tasks[task].scenario, self.entry.split, self.entry.seed, self.entry.episodes)
+
+    def note(self, task: str, outcome: Outcome) -> None:
+        self.entry.tasks[task] = self.tasks[task].result(outcome)
+
+    def save(self) -> None:
+        digest = digest_with_files(self.entrant.digest, self.entrant.loaded.digest())
+        self.entry = self.entry.model_copy(update={"command": _command(self.entrant, self.entry), "digest": digest})
+        if self.path:
+            write_entry(self.path, self.entry)
+
+
+def run_benchmark(
+    entrants: Sequence[Entrant],
+    tasks: Sequence[BenchTask],
+    episodes: Episodes,
+    workers: Workers,
+    out: Path | None = None,
+    *,
+    overwrite: bool = False,
+    recompute_bound: bool = False,
+) -> list[Entry]:
+    """An entry for each entrant. With `out`, which the caller has locked, a file is replaced as each task is done."""
+    asked = {task.name: task for task in tasks}
+    works = [_Work(entrant, _planned(entrant, tasks, episodes), dict(asked)) for entrant in entrants]
+    if out:
+        reused = 0
+        for work in works:
+            again = overwrite or (recompute_bound and work.entrant.name == "bound")
+            reused += _take_up(work, out, overwrite=overwrite, again=again)
+        if not overwrite:
+            _refuse_changed_code(works, workers)
+        if reused:
+            notify(f"Reused {reused} of {len(works) * len(tasks)} results from {out}. --overwrite plays them again.")
+
+    for work in works:
+        if work.path and work.lost:
+            set_aside(work.path, work.entrant.name, work.lost)
+        if work.entrant.name == "bound" and not recompute_bound:
+            _use_published_bound(work)
+        # A file that is there stays as it is until there is something to put in its place.
+        if not (work.path and work.path.exists() and _to_play(work)):
+            work.save()
+    trials = {work.trial(task): (work, task) for work in works for task in _to_play(work)}
+    for trial, outcome in play_trials(workers, list(trials)):
+        work, task = trials[trial]
+        work.note(task, outcome)
+        work.save()
+    return [work.entry for work in works]
+
+
+def _to_play(work: _Work) -> list[str]:
+    return [task for task in work.entry.with_status("pending") if task in work.tasks]
+
+
+def _take_up(work: _Work, out: Path, *, overwrite: bool, again: bool) -> int:
+    """Carry on from the entrant's file in `out`. Returns how many of the tasks asked for are reused as they are."""
+    work.path, asked = entry_path(out, work.entrant.name), set(work.tasks)
+    earlier = earlier_entry(work.path, work.entry, overwrite=overwrite)
+    if earlier is None:
+        return 0
+    finished = earlier.with_status("ok", "n/a")
+    if is_proven(earlier, work.entry, is_code=work.entrant.is_code):
+        kept = {
+            name: task for name, task in earlier.tasks.items() if name not in asked or (name in finished and not again)
+        }
+        work.entry.tasks.update(kept)
+        return len(asked & kept.keys())
+    work.unproven = earlier
+    for name in (name for name in earlier.tasks if name not in asked):
+        if name not in finished:
+            work.entry.tasks[name] = earlier.tasks[name]
+        elif task := stored_task(name, earlier.tasks[name]):
+            work.tasks[name] = task
+            work.note(name, _PENDING)
+        else:
+            work.lost.append(name)
+    if others := work.tasks.keys() - asked:
+        notify(f"{work.entrant.name} plays {short_names(others)} again too, since its file holds figures for them.")
+    return 0
+
+
+def _refuse_changed_code(works: Iterable[_Work], workers: Workers) -> None:
+    """Play again every stored task of users' code, before any file is touched."""
+    stored = {work: work.unproven for work in works if work.unproven and work.entrant.is_code}
+    trials = {
+        work.trial(task): (work, task)
+        for work, earlier in stored.items()
+        for task in earlier.with_status("ok", "n/a")
+        if task in work.tasks
+    }
+    for trial, outcome in play_trials(workers, list(trials)):
+        work, task = trials[trial]
+        work.note(task, outcome)
+        if not same_figures(stored[work].tasks[task].outcome, outcome) and not stored[work].with_status("failed"):
+            cause = outcome.reason or "a file that it loads has changed, or it draws noise without a seed"
+            raise InputError(
+                f"{work.path} holds a result of {work.entrant.name}, which now acts differently on "
+                f"{short_names([task])} ({cause.rstrip('.')}). {MEND}"
+            )
+
+
+def _planned(entrant: Entrant, tasks: Iterable[BenchTask], episodes: Episodes) -> Entry:
+    return Entry(
+        policy=entrant.name,
+        digest=entrant.digest,
+        training_seeds=list(entrant.training_seeds),
+        split=cast(Any, episodes.split),
+        seed=episodes.seed,
+        episodes=episodes.count,
+        command="",
+        packages={"python": platform.python_version(), **{name: version(name) for name in PACKAGES}},
+        tasks={task.name: task.result(_PENDING) for task in tasks},
+    )
+
+
+def _use_published_bound(work: _Work) -> None:
+    """Wherever it is for these very episodes."""
+    path, entry = PUBLISHED / file_name("bound"), work.entry
+    if not path.is_file() or not _to_play(work):
+        return
+    stored = read_entry(path)
+    if (stored.split, stored.seed) == (entry.split, entry.seed) and stored.episodes >= entry.episodes:
+        for name in _to_play(work):
+            if name in stored.with_status("ok") and stored.tasks[name].fingerprint == work.tasks[name].fingerprint:
+                outcome = stored.tasks[name].outcome
+                first = {metric: figures[: entry.episodes] for metric, figures in outcome.runs[0].items()}
+                work.note(name, outcome.model_copy(update={"runs": [first]}))
+
+
+def _command(entrant: Entrant, entry: Entry) -> str:
+    """What makes this entry, without the options that cannot change it."""
+    words = ["dcvolt", "bench"]
+    for argument in entrant.arguments:
+        words += ["--policy", argument, *["--name", entrant.name] * (entrant.arguments != (entrant.name,))]
+    words += ["--split", entry.split, "--seed", str(entry.seed), "--episodes", str(entry.episodes)]
+    choices = dict.fromkeys(entry.tasks[name].arguments for name in sorted(entry.tasks, key=task_order))
+    with_logs = [choice for choice in choices if " --trace " in choice]
+    plain = " ".join(choice for choice in choices if choice not in with_logs)
+    return " && ".join(f"{shlex.join(words)} {choice}" for choice in [plain, *with_logs] if choice)

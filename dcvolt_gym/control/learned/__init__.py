@@ -1,0 +1,1 @@
+"""Trained policies: their input features, their wiring, and inference in NumPy."""

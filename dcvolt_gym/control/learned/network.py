@@ -1,0 +1,114 @@
+"""Trained networks, stored as plain arrays beside a JSON description and run by NumPy."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
+from dcvolt_gym.control.policy import Context, NotApplicable
+from dcvolt_gym.grid.feeder import Bus
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.array_files import read_arrays, write_arrays
+from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.reading import read_text
+from dcvolt_gym.support.settings import Settings, validate
+from dcvolt_gym.support.writing import write_atomically
+
+FORMAT_VERSION = 1
+DESCRIPTION, WEIGHTS, RECORD = "policy.json", "weights.npz", "run.json"
+
+
+class Description(Settings):
+    """Layer k computes `x @ weight_k + bias_k`. An LSTM comes first, with its gates in the order i, f, g, o."""
+
+    wiring: Wiring
+    layers: int
+    activation: Literal["tanh", "relu"]
+    lstm: bool = False
+    squash: bool = False  # tanh on the output
+    buses: tuple[Bus, ...] | None = None  # that a central policy was trained for
+
+
+class Learned:
+    def __init__(self, description: Description, weights: Mapping[str, Floats32]) -> None:
+        self.description, self.weights, self.track = description, dict(weights), description.wiring.track
+        self._layers = [(weights[f"weight_{k}"], weights[f"bias_{k}"]) for k in range(description.layers)]
+
+    def reset(self, context: Context) -> None:
+        buses = self.description.buses
+        if buses is not None and list(map(str, buses)) != list(map(str, context.buses)):
+            raise NotApplicable(f"this central policy was trained for inverters at buses {', '.join(map(str, buses))}.")
+        self._interface = NetworkIO(self.description.wiring, context)
+        self.forget(context.envs * self._interface.slots_per_env)
+
+    def forget(self, slots: int) -> None:
+        if self.description.lstm:
+            self._hidden, self._cell = np.zeros((2, slots, len(self.weights["lstm_hidden"])), np.float32)
+
+    def act(self, observation: Floats32) -> Floats:
+        outputs = self.forward(self._interface.encode(observation))
+        return self._interface.decode(observation, outputs).clip(-1.0, 1.0)
+
+    def forward(self, values: Floats32) -> Floats32:
+        if self.description.lstm:
+            values = self._remember(values)
+        for depth, (weight, bias) in enumerate(self._layers, start=1):
+            values = values @ weight
+            values += bias
+            if depth < len(self._layers) and self.description.activation == "relu":
+                np.maximum(values, 0, out=values)
+            elif depth < len(self._layers) or self.description.squash:
+                np.tanh(values, out=values)
+        return values
+
+    def save(self, folder: Path) -> None:
+        """The description goes last, since it is what marks the folder as a policy."""
+        write_arrays(folder / WEIGHTS, self.weights)
+        described = {"version": FORMAT_VERSION, **self.description.model_dump(exclude_none=True)}
+        write_atomically(folder / DESCRIPTION, json.dumps(described, indent=2) + "\n")
+
+    def _remember(self, values: Floats32) -> Floats32:
+        gates = values @ self.weights["lstm_input"]
+        gates += self._hidden @ self.weights["lstm_hidden"]
+        gates += self.weights["lstm_bias"]
+        # sigmoid(x) = (1 + tanh(x / 2)) / 2, so one pass of tanh serves all four gates.
+        half = np.repeat(np.array([0.5, 0.5, 1.0, 0.5], np.float32), self._cell.shape[1])
+        gates *= half
+        np.tanh(gates, out=gates)
+        gates *= half
+        gates += 1 - half
+        admit, keep, candidate, reveal = np.split(gates, 4, axis=1)
+        self._cell = keep * self._cell + admit * candidate
+        self._hidden = reveal * np.tanh(self._cell)
+        hidden: Floats32 = self._hidden
+        return hidden
+
+
+def load_learned(folder: Path) -> Learned:
+    description = validate(Description, _read_description(folder / DESCRIPTION), str(folder / DESCRIPTION))
+    weights = {name: array.astype(np.float32) for name, array in read_arrays(folder / WEIGHTS).items()}
+    outputs = len(description.buses or ()) if description.wiring.track == "central" else 1
+    try:
+        policy = Learned(description, weights)
+        policy.forget(2)
+        answer = policy.forward(np.zeros((2, description.wiring.inputs_per_agent * outputs), np.float32))
+        if answer.shape == (2, outputs) and all(np.isfinite(array).all() for array in weights.values()):
+            return policy
+    except (KeyError, ValueError, TypeError):
+        pass
+    raise InputError(f"{folder / WEIGHTS} does not hold the network that {DESCRIPTION} describes. Copy both again.")
+
+
+def _read_description(path: Path) -> dict[str, Any]:
+    text = read_text(path, limits.SETTINGS_BYTES)
+    try:
+        table = dict(json.loads(text))
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{path} is not a JSON object ({error}). Copy it again.") from error
+    if table.pop("version", None) != FORMAT_VERSION:
+        raise InputError(f"{path} is not a version {FORMAT_VERSION} policy description. Upgrade dcvolt-gym.")
+    return table

@@ -1,0 +1,49 @@
+"""What a trained policy was trained for."""
+
+import json
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from dcvolt_gym.control.learned import wide_features
+from dcvolt_gym.control.learned.network import RECORD
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.support import limits
+from dcvolt_gym.support.reading import read_text
+
+MOST_INVERTERS = 32
+
+
+class Scope(NamedTuple):
+    tasks: tuple[str, ...]
+    is_general: bool  # it has the generalist's features and training, so any feeder within their ranges is in scope
+
+    def beyond(self, plant: Plant) -> str | None:
+        """Words that follow "was trained", if this plant is outside the scope."""
+        if not self.is_general:
+            is_known = _feeder_name(plant.scenario.name) in map(_feeder_name, self.tasks)
+            return None if is_known else "on " + ", ".join(task.replace("-v0", "") for task in self.tasks)
+        half_band, sample = plant.band.half_width, plant.drawn(0)
+        reach = 2 * plant.scenario.inverters.step_limit / sample.gain_limit / half_band
+        checks = (
+            (plant.agents, (1, MOST_INVERTERS), "with {:g} to {:g} inverters"),
+            (plant.scenario.timing.control_s, wide_features.PERIODS_S, "with control periods of {:g} to {:g} s"),
+            (half_band, wide_features.HALF_BANDS, "on bands with a half-width of {:g} to {:g} p.u."),
+            (reach, wide_features.JOINT_REACHES, "with step limits that move the voltage by {:g} to {:g} half-bands"),
+        )
+        return next((words.format(*span) for value, span, words in checks if not span[0] <= value <= span[1]), None)
+
+
+def scope_of(run: Path) -> Scope | None:
+    """None for weights that come with no record."""
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        record = json.loads(read_text(run / RECORD, limits.SETTINGS_BYTES))
+        is_general = record["recipe"]["wiring"]["inputs"] == "features-v2" and "validated_on" in record
+        return Scope(tuple(map(str, record["tasks"])), is_general)
+    return None
+
+
+def _feeder_name(task: str) -> str:
+    """Another workload, length or physics leaves the feeder and its inverters as they were."""
+    return re.split("[:@]", task)[0]

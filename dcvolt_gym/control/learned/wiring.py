@@ -1,0 +1,127 @@
+"""What lies between a network and the environment: its inputs, and how its outputs become actions."""
+
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+
+from dcvolt_gym.control.learned.features import LocalFeatures
+from dcvolt_gym.control.learned.wide_features import WideFeatures
+from dcvolt_gym.control.policy import Context, band_of
+from dcvolt_gym.control.rules.droop import VoltVar, deviation, droop_action
+from dcvolt_gym.sim.band import DEFAULT_BAND
+from dcvolt_gym.sim.step.layout import FEATURES, OWN_Q
+from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.support.settings import NonNegative, Positive, Settings, Share
+
+MOST_FRAMES = 1000
+_FEATURES: dict[str, type[LocalFeatures | WideFeatures]] = {"features-v1": LocalFeatures, "features-v2": WideFeatures}
+
+
+class _Extended(Settings):
+    """A run resumes only if its stored recipe equals today's, so keys that came later are written only where used."""
+
+    LATER_KEYS: ClassVar[tuple[str, ...]]
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, serialize: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        unused = [name for name in self.LATER_KEYS if getattr(self, name) == type(self).model_fields[name].default]
+        return {name: value for name, value in serialize(self).items() if name not in unused}
+
+
+class Residual(_Extended):
+    """The network's output, times `scale`, is added to a droop's action, and to a share of `volt-var`'s."""
+
+    LATER_KEYS = ("volt_var",)
+
+    gain_share: NonNegative  # of the stability limit
+    deadband: NonNegative  # p.u. with the default band, and in proportion with another
+    scale: Positive = 1.0
+    # The stability limit over the step limit where it was trained. On a touchier feeder the output is scaled down.
+    headroom: Positive | None = None
+    volt_var: Share = 0.0
+
+
+class Wiring(_Extended):
+    LATER_KEYS = ("frames",)
+
+    track: Literal["local", "central"] = "local"  # one inverter's inputs to its action, or all to all
+    inputs: Literal["raw", "features-v1", "features-v2"] = "raw"
+    frames: Annotated[int, Field(ge=1, le=MOST_FRAMES)] = 1  # the latest inputs, oldest first; zeros before the start
+    residual: Residual | None = None
+
+    @property
+    def inputs_per_agent(self) -> int:
+        return self.frames * (FEATURES if self.inputs == "raw" else len(_FEATURES[self.inputs].names))
+
+
+class FrameStack:
+    """Each slot's latest inputs side by side, as Stable-Baselines3's `VecFrameStack` gives them."""
+
+    def __init__(self, envs: int, slots_per_env: int, width: int) -> None:
+        self._stack = np.zeros((envs, slots_per_env, width), np.float32)
+
+    def forget(self, envs: slice | list[int]) -> None:
+        self._stack[envs] = 0.0
+
+    def __call__(self, rows: Floats32, envs: slice) -> Floats32:
+        stack = self._stack[envs]
+        newest = rows.reshape(*stack.shape[:2], -1)
+        stacked = np.concatenate([stack[..., newest.shape[-1] :], newest], axis=-1, dtype=np.float32)
+        stack[:] = stacked
+        return stacked
+
+
+class NetworkIO:
+    """A wiring for one batch of envs. A "slot" is one row of the network's batch: an inverter, or a whole env."""
+
+    def __init__(self, wiring: Wiring, context: Context) -> None:
+        self._features = None if wiring.inputs == "raw" else _FEATURES[wiring.inputs](context)
+        self._step_limit = context.step_limit
+        self.slots_per_env = context.agents if wiring.track == "local" else 1
+        self.outputs = context.agents // self.slots_per_env
+        self.inputs = wiring.inputs_per_agent * self.outputs
+        self._frames = FrameStack(context.envs, self.slots_per_env, self.inputs) if wiring.frames > 1 else None
+        self._residual = wiring.residual or Residual(gain_share=0, deadband=0)
+        self.half_band = band_of(context).half_width
+        self.deadband = self._residual.deadband * (self.half_band / DEFAULT_BAND.half_width)
+        self._first_q = np.full((context.envs, context.agents), np.nan)  # volt-var's set point
+        self._fit(context)
+
+    def forget(self, envs: slice | list[int], context: Context | None = None) -> None:
+        """These envs begin new episodes. Where feeders change, `context` is the batch's new one."""
+        if self._features:
+            self._features.forget(envs, context)
+        if self._frames:
+            self._frames.forget(envs)
+        self._first_q[envs] = np.nan
+        if context is not None:
+            self._fit(context)
+
+    def _fit(self, context: Context) -> None:
+        residual, headroom = self._residual, context.gain_limit / context.step_limit
+        self.gain = residual.gain_share * context.gain_limit
+        self.scale = residual.scale * (np.minimum(headroom / residual.headroom, 1.0) if residual.headroom else 1.0)
+        # An unlimited inverter has no volt-var curve.
+        self._per_share = residual.volt_var * np.where(np.isinf(context.ratings), 0.0, VoltVar.per_share(context))
+
+    def encode(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
+        """`(slots, inputs)`. Call it once for each observation."""
+        rows = self._features(observation, envs) if self._features else observation
+        return (self._frames(rows, envs) if self._frames else rows).reshape(-1, self.inputs)
+
+    @property
+    def output_shares(self) -> np.float32 | Floats32:
+        """What the network's outputs are multiplied by. With `features-v2`, an inverter with nothing to do rests."""
+        scale = np.float32(self.scale)
+        return scale * self._features.alert if isinstance(self._features, WideFeatures) else scale
+
+    def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
+        """Unclipped actions `(envs, agents)` from the outputs `(slots, outputs)` that answer `observation`."""
+        droop = droop_action(deviation(observation, self.half_band), self.gain, self.deadband, self._step_limit)
+        if self._residual.volt_var:
+            q = observation[..., OWN_Q]
+            np.copyto(self._first_q, q, where=np.isnan(self._first_q))
+            droop += (self._first_q + VoltVar.curve(observation, self.half_band) - q) * self._per_share
+        droop += self.output_shares * np.minimum(np.maximum(outputs, -1), 1).reshape(droop.shape)
+        return droop

@@ -1,0 +1,1 @@
+"""Finding a policy by its name, and importing users' own."""

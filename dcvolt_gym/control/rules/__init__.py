@@ -1,0 +1,1 @@
+"""The rule-based policies, and their tuning."""

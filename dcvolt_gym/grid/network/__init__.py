@@ -1,0 +1,1 @@
+"""AC power flow on any network, three-phase or meshed, with its regulators."""

@@ -1,0 +1,170 @@
+"""Finding the tables of one feeder, among files or among the sheets of a workbook."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
+from dcvolt_gym.grid.readers.csv import columns as known
+from dcvolt_gym.grid.readers.csv.matpower import with_matpower_units
+from dcvolt_gym.grid.readers.csv.table import TITLE_ROWS, Cells, has_header
+from dcvolt_gym.grid.readers.listing import some_of
+from dcvolt_gym.support import limits, table
+from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.reading import read_bytes
+from dcvolt_gym.support.table import Row
+
+_BUS_WORD = re.compile(r"bus(?:s?es)?|nodes?")
+_LOAD_WORD = re.compile(r"loads?")
+_LINE_WORD = re.compile(r"lines?|branch(?:es)?|edges?")
+_TRANSFORMER_WORD = re.compile(r"transformers?|trafos?")
+_OTHER_WORD = re.compile(r"generators?|s?gens?|shunts?|capacitors?|switch(?:es)?|loads?")
+_TABLE_NAME = re.compile(r"(.*)\.(?:csv|tsv|txt|xlsx|xlsm)(?:\.gz)?")
+
+
+class FeederTables(NamedTuple):
+    buses: Cells | None  # None where the line table carries the loads
+    lines: list[Cells]  # with any table of transformers
+
+
+def find_bus_table(folder: Path) -> Path:
+    tables = _tables_in(folder)
+    named = ([path for path, stem in tables.items() if word.search(stem)] for word in (_BUS_WORD, _LOAD_WORD))
+    found = _exports_first(next(filter(None, named), list(tables) if len(tables) == 1 else []))
+    if len(found) != 1:
+        raise InputError(f"{folder} holds {len(found)} tables named like buses.csv. Give the bus table's own path.")
+    return found[0]
+
+
+def find_tables(path: Path, content: bytes, lines: Path | None) -> FeederTables:
+    """`path` holds `content`: the bus table, or all the tables."""
+    own = _cells_in(path, content)
+    line_sheets = [cells for cells in own if has_header(cells, known.LINE_COLUMNS, known.LINE_NEEDS)]
+    bus_sheets = [cells for cells in own if cells not in line_sheets and _lists_buses(cells)]
+    both = [cells for cells in line_sheets if has_header(cells, known.BOTH_COLUMNS, known.BOTH_NEEDS)]
+    elsewhere = lines is not None and lines.resolve() != path.resolve()
+    if not elsewhere and bus_sheets and line_sheets:
+        found = FeederTables(_only(bus_sheets, path), _one_of_each(line_sheets, path))
+    elif not elsewhere and both and (lines or not (_lists_buses(both[0]) and _beside(path, _LINE_WORD))):
+        found = FeederTables(None, [_only(both, path), *(cells for cells in line_sheets if cells not in both)])
+    elif len(own) > 1 and not lines and not _beside(path, _LINE_WORD):
+        # A header is at fault, and reading the likeliest sheets will say how.
+        found = FeederTables(_likeliest(bus_sheets, own, _BUS_WORD, 0), [_likeliest(line_sheets, own, _LINE_WORD, 1)])
+    else:
+        found = FeederTables(_only(bus_sheets or own[:1], path), _line_tables(path, lines))
+    _name_unread([cells.name for cells in own if cells is not found.buses and cells not in found.lines], path)
+    return found
+
+
+def _lists_buses(cells: Cells) -> bool:
+    return has_header(cells, known.BUS_COLUMNS, known.BUS_NEEDS)
+
+
+def _likeliest(recognised: list[Cells], sheets: list[Cells], word: re.Pattern[str], place: int) -> Cells:
+    return [*recognised, *(cells for cells in sheets if word.search(cells.name.lower())), sheets[place]][0]
+
+
+def _only(sheets: list[Cells], path: Path) -> Cells:
+    if len(sheets) > 1:
+        names = some_of([cells.name for cells in sheets])
+        raise InputError(f"{path} has several tables of one kind: {names}. Join them, or hide all but one.")
+    return sheets[0]
+
+
+def _one_of_each(sheets: list[Cells], path: Path) -> list[Cells]:
+    """A table of lines and one of transformers. Two of a kind may be two feeders, or two versions of one."""
+    transformers = [cells for cells in sheets if _TRANSFORMER_WORD.search(cells.name.lower())]
+    return [
+        _only(kind, path) for kind in ([cells for cells in sheets if cells not in transformers], transformers) if kind
+    ]
+
+
+def _line_tables(buses: Path, lines: Path | None) -> list[Cells]:
+    if lines is None:
+        if len(found := _beside(buses, _LINE_WORD)) != 1:
+            raise InputError(
+                f"{buses} is no MATPOWER case, pandapower JSON or OpenDSS script, so it is taken as a bus table, "
+                "and needs a line table. Name that with lines (--lines)."
+            )
+        lines = found[0]
+        notify(f"{buses}: its lines are read from {lines.name}.")
+    sheets = _cells_in(lines, read_bytes(lines, limits.FEEDER_BYTES))
+    tables = _one_of_each(_with_lines(sheets) or sheets[:1], lines)
+    _name_unread([cells.name for cells in sheets if cells not in tables], lines)
+    unread = [path.name for path in _beside(buses, _OTHER_WORD)]
+    for path in _beside(buses, _TRANSFORMER_WORD):
+        if path.resolve() != lines.resolve():
+            transformers = _with_lines(_cells_in(path, read_bytes(path, limits.FEEDER_BYTES)))
+            tables += transformers
+            if transformers:
+                notify(f"{buses}: its transformers are read from {path.name}.")
+            else:
+                unread.append(path.name)
+    _name_unread(unread, buses)
+    return tables
+
+
+def _with_lines(sheets: list[Cells]) -> list[Cells]:
+    return [cells for cells in sheets if has_header(cells, known.LINE_COLUMNS, known.LINE_NEEDS)]
+
+
+def _name_unread(names: list[str], path: Path) -> None:
+    if names:
+        notify(f"{path}: these tables are not read: {some_of(names)}. Loads and generation belong in the bus table.")
+
+
+def _cells_in(path: Path, content: bytes) -> list[Cells]:
+    def cells(subject: str, name: str, delimiter: str, rows: Iterator[Row]) -> Cells:
+        return Cells(subject, name, delimiter, with_matpower_units(list(islice(rows, TITLE_ROWS)), subject), rows)
+
+    if not content.startswith(ARCHIVE):
+        delimiter = table.find_delimiter(text := as_text(path, content))
+        return [cells(str(path), path.name, delimiter, table.split_rows(text, delimiter, str(path)))]
+    from dcvolt_gym.support.workbook import is_workbook, read_workbook  # which imports polars
+
+    if not is_workbook(content):
+        raise InputError(f"{path} is an archive, and no .xlsx workbook. Unpack it, or save its tables as CSV files.")
+    sheets = read_workbook(content, str(path))
+    if {"bus", "ext_grid"} <= {sheet.name for sheet in sheets}:
+        raise InputError(f"{path} is a pandapower workbook. Load it with from_excel, and save it with to_json.")
+    return [cells(f"{path}, sheet '{name}'", f"sheet '{name}'", ",", _filled(rows)) for name, rows in sheets]
+
+
+def _filled(rows: list[list[str]]) -> Iterator[Row]:
+    cleaned = (Row(line, [table.clean(cell) for cell in row]) for line, row in enumerate(rows, start=1))
+    return (row for row in cleaned if any(row.cells))
+
+
+def _beside(buses: Path, word: re.Pattern[str]) -> list[Path]:
+    """The tables whose name differs from that of `buses` only in `word`, as feeder_lines.csv from feeder_buses.csv."""
+    stem = buses.name.lower().removesuffix(".gz").rsplit(".", 1)[0]
+    surroundings = _around(_BUS_WORD, stem) or _around(_LOAD_WORD, stem)
+    try:
+        tables = _tables_in(buses.parent)
+    except InputError:  # a folder may let its files be read, but not listed
+        return []
+    found = [path for path, other in tables.items() if surroundings & _around(word, other) and other != stem]
+    return _exports_first(found)
+
+
+def _exports_first(paths: list[Path]) -> list[Path]:
+    """A CSV file often lies beside the workbook that it was saved from."""
+    return [path for path in paths if not path.suffix.lower().startswith(".xls")] or paths
+
+
+def feeder_name(buses: Path) -> str:
+    return _BUS_WORD.sub("", buses.name.split(".")[0].lower()).strip("_- ") or buses.resolve().parent.name
+
+
+def _around(word: re.Pattern[str], stem: str) -> set[tuple[str, str]]:
+    return {(stem[: found.start()], stem[found.end() :]) for found in word.finditer(stem)}
+
+
+def _tables_in(folder: Path) -> dict[Path, str]:
+    try:
+        paths = [path for path in folder.iterdir() if not path.name.startswith((".", "~"))]
+    except OSError as error:
+        raise InputError(f"Cannot list {folder}: {error.strerror}. Give the paths of both tables.") from error
+    return {path: found[1] for path in paths if (found := _TABLE_NAME.fullmatch(path.name.lower()))}

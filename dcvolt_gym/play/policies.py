@@ -1,0 +1,201 @@
+"""A policy as it enters a run: its name, its digest, and a copy of it that later edits of its files do not reach."""
+
+import copy
+import hashlib
+import inspect
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dcvolt_gym.control.learned.network import DESCRIPTION, WEIGHTS, load_learned
+from dcvolt_gym.control.learned.sb3_policy import Sb3Policy
+from dcvolt_gym.control.learned.training_range import Scope, scope_of
+from dcvolt_gym.control.loading import lookup
+from dcvolt_gym.control.loading.lookup import SHIPPED
+from dcvolt_gym.control.loading.user_code import UserCode
+from dcvolt_gym.control.policy import Policy
+from dcvolt_gym.control.rules.tuning import STORED, TunedSettings
+from dcvolt_gym.play.guard import Call, guarded
+from dcvolt_gym.play.loaded_files import LoadedFiles
+from dcvolt_gym.play.time_limit import TimeLimit
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.suites import short_names, suite_of, suites
+from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.limits import LONGEST_NAME
+from dcvolt_gym.support.paths import shipped
+
+
+@dataclass(frozen=True, eq=False)
+class Entrant:
+    name: str
+    # One for each training seed: a shipped name, UserCode, TunedSettings, a class or an instance.
+    sources: tuple[Any, ...]
+    arguments: tuple[str, ...]  # for --policy, with no path of this machine
+    digest: str
+    training_seeds: tuple[str, ...] = ()
+    is_code: bool = False  # a user's, so its digest does not settle what it does
+    loaded: LoadedFiles = field(default_factory=LoadedFiles)  # grows as it is played
+    scope: Scope | None = None  # of a trained policy
+
+    @property
+    def shipped(self) -> bool:
+        return self.name in SHIPPED
+
+    @contextmanager
+    def made(self, plant: Plant, run: int, call: Call) -> Iterator[Policy]:
+        """A new policy for training seed `run`, which nothing played before has touched."""
+        source = self.sources[run]
+        if isinstance(source, str):
+            yield lookup.build_policy(source, plant, run)
+        elif isinstance(source, TunedSettings):
+            yield source.policy_for(plant)
+        elif isinstance(source, UserCode):
+            with ExitStack() as stack:
+                factory = call("its import", stack.enter_context, source.imported())
+                yield call("its constructor", lookup.instantiate, factory, self.name)
+        elif _is_factory(source):
+            yield call("its constructor", lookup.instantiate, source, self.name)
+        else:
+            with suppress(Exception):  # one that cannot be copied has to forget in its `reset`
+                source = copy.deepcopy(source)
+            yield source
+
+
+def default_policies() -> list[str]:
+    trained = [name for name in lookup.LEARNED if any(shipped("baselines", name).glob(f"*/{DESCRIPTION}"))]
+    return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
+
+
+def warn_if_untrained(entrants: Sequence[Entrant], plants: Sequence[Plant]) -> None:
+    """One line for each group of policies that play the same tasks outside what they were trained for."""
+    groups: dict[tuple[str, str], list[str]] = {}
+    for each in entrants:
+        outside = {plant.scenario.name: why for plant in plants if each.scope and (why := each.scope.beyond(plant))}
+        if outside:
+            whole = [
+                suite for suite in dict.fromkeys(map(suite_of, outside)) if {*suites().get(suite, "?")} <= {*outside}
+            ]
+            rest = short_names(name for name in outside if suite_of(name) not in whole)
+            where = " and ".join([*(f"the {suite} suite" for suite in whole), *filter(None, [rest])])
+            groups.setdefault((where, next(iter(outside.values()))), []).append(each.name)
+    for (where, why), names in groups.items():
+        notify(f"Outside its training on {where}: {', '.join(names)}, trained {why}.")
+
+
+def seeds_of(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> Entrant:
+    """One entrant, whose training seeds are `policies`."""
+    parts = [entrant(policy, name, limit) for policy in policies]
+    if len(parts) == 1:
+        return parts[0]
+    if any(part.shipped for part in parts):
+        raise InputError("A shipped policy cannot be a training seed of another. Name only your own.")
+    sources, loaded = tuple(source for part in parts for source in part.sources), LoadedFiles()
+    for part in parts:
+        loaded.add(part.loaded)
+    return Entrant(
+        parts[0].name,
+        sources,
+        tuple(argument for part in parts for argument in part.arguments),
+        _digest(part.digest for part in parts),
+        tuple(f"seed{number}" for number in range(len(sources))),
+        any(part.is_code for part in parts),
+        loaded,
+        parts[0].scope,
+    )
+
+
+def entrant(policy: Any, name: str | None = None, limit: TimeLimit | None = None) -> Entrant:
+    """Find `policy`, which runs the user's code."""
+    if names_shipped(policy):
+        if name not in (None, policy):
+            raise InputError(f"{policy} is shipped, and keeps its name. Give --name only to your own policies.")
+        return _shipped(policy)
+    if not isinstance(policy, str | Path):
+        return _given(policy, name)
+    path = Path(policy)
+    if runs := lookup.trained_runs(str(path.absolute())):
+        shown = f"trained/{_portable(path)}" if _portable(path) in SHIPPED else _portable(path)
+        digest, networks = _weights_digest(runs), tuple(map(load_learned, runs))
+        if digest != _weights_digest(runs):
+            raise InputError(f"{path} is being written. Run this again when its training has finished.")
+        seeds = tuple(run.name for run in runs)
+        return Entrant(
+            name or shown[-LONGEST_NAME:], networks, (f"./{_portable(path)}",), digest, seeds, scope=scope_of(runs[0])
+        )
+    if lookup.is_tuned_file(str(policy)):
+        tuned = TunedSettings(path)
+        return Entrant(name or _portable(path)[-LONGEST_NAME:], (tuned,), (_portable(path),), _digest([tuned.text]))
+    return _written(lookup.users_code(str(policy)), name, limit or TimeLimit())
+
+
+def _shipped(name: str) -> Entrant:
+    if name in lookup.LEARNED:
+        if name not in default_policies():
+            raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
+        runs = lookup.trained_runs(name)
+        seeds = tuple(run.name for run in runs)
+        return Entrant(name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, scope=scope_of(runs[0]))
+    kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
+    files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
+    return Entrant(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
+
+
+def _written(code: UserCode, name: str | None, limit: TimeLimit) -> Entrant:
+    shown, loaded = f"{_portable(code.file) if code.file else code.where}:{code.attribute}", LoadedFiles()
+    with guarded(shown, limit, loaded) as call, ExitStack() as stack:
+        factory = call(f"Importing {shown}", stack.enter_context, code.imported())
+        file = code.file or Path(getattr(sys.modules[code.where], "__file__", None) or "")
+    if not callable(factory):
+        raise InputError(f"{shown} is not a class. Name the class, or a function that returns a policy.")
+    _check_methods(factory, shown)
+    loaded.main_sources.add(str(file.resolve()))
+    digest = _digest([code.source(str(file)).replace(b"\r\n", b"\n") if file.is_file() else b"", code.attribute])
+    return Entrant(name or shown[-LONGEST_NAME:], (code,), (shown,), digest, is_code=True, loaded=loaded)
+
+
+def _given(policy: Any, name: str | None) -> Entrant:
+    kind = policy if _is_factory(policy) else type(policy)
+    label = getattr(kind, "__name__", type(kind).__name__)
+    try:
+        source = inspect.getsource(kind)
+    except (OSError, TypeError):  # typed at a prompt
+        source = label
+    _check_methods(policy, label)
+    digest = _digest([source, policy.digest] if isinstance(policy, Sb3Policy) else [source])
+    return Entrant(name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), digest, is_code=True)
+
+
+def names_shipped(policy: Any) -> bool:
+    return isinstance(policy, str) and policy in SHIPPED
+
+
+def _is_factory(policy: Any) -> bool:
+    return isinstance(policy, type) or (callable(policy) and not hasattr(policy, "act"))
+
+
+def _check_methods(policy: Any, name: str) -> None:
+    is_function = callable(policy) and not isinstance(policy, type)
+    if not is_function and not (hasattr(policy, "reset") and hasattr(policy, "act")):
+        raise InputError(f"{name} is no policy. Give it the methods reset(context) and act(observation).")
+
+
+def _portable(path: Path) -> str:
+    path, here = path.resolve(), Path.cwd().resolve()
+    return path.relative_to(here).as_posix() if here in path.parents else path.name
+
+
+def _weights_digest(runs: Iterable[Path]) -> str:
+    try:
+        return _digest((run / part).read_bytes() for run in runs for part in (DESCRIPTION, WEIGHTS))
+    except OSError as error:
+        raise InputError(f"Cannot read {error.filename}: {error.strerror}. Copy the folder again.") from error
+
+
+def _digest(parts: Iterable[str | bytes]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.encode() if isinstance(part, str) else part)
+    return digest.hexdigest()[:16]
