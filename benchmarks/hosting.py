@@ -14,7 +14,7 @@ import numpy as np
 from dcvolt_gym.cli.output import print_table, tell
 from dcvolt_gym.cli.study import EXAMPLE
 from dcvolt_gym.play.playing import Trial
-from dcvolt_gym.play.policies import entrant
+from dcvolt_gym.play.policies import load_policy
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.family import draw_scenario
 from dcvolt_gym.sim.scenario import Limits
@@ -32,7 +32,7 @@ FIELD_EPISODES = 16
 def controller_of(study: Study, finding: Finding) -> Controller:
     """As the study set it up, under the default limits."""
     scenario = changed(study.plant, limits=Limits()).scenario
-    trial = Trial(entrant(finding.name), scenario, "test", study.seed, study.episodes)
+    trial = Trial(load_policy(finding.name), scenario, "test", study.seed, study.episodes)
     return Controller(trial, study.largest_mw, study.margins, finding.setting)
 
 

@@ -8,7 +8,7 @@ from study_samples import BASE_MVA, LOW_RATIO, RATING, R, loading, two_buses, vo
 from dcvolt_gym import load_scenario, make_policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.play.playing import Trial
-from dcvolt_gym.play.policies import entrant
+from dcvolt_gym.play.policies import load_policy
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.study.meters import Extremes, Panel, TapCounters
 from dcvolt_gym.study.readings import take_readings
@@ -47,7 +47,7 @@ def test_the_places_are_those_of_the_published_power_flow():
     """On the 33-bus feeder, bus 18 is lowest with no site, at 0.913, and bus 2 is next to the substation."""
     site = {"swing": None, "peak_mw": 1e-3}
     plant = Plant(changed("SingleDC", physics="ac", site=site, inverters={"start": "zero"}, timing={"duration_s": 60}))
-    found = take_readings(Trial(entrant("none"), plant.scenario, "test", 0, 2), plant)
+    found = take_readings(Trial(load_policy("none"), plant.scenario, "test", 0, 2), plant)
     assert (found["voltage_lowest_at"], found["voltage_highest_at"], found["loading_peak"]) == ("18", "2", None)
     assert found["voltage_lowest"] == pytest.approx(0.9131, abs=1e-4) and found["inverters"][0]["rating_va"] is None
 

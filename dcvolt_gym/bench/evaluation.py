@@ -6,8 +6,8 @@ from typing import Any
 
 from dcvolt_gym.bench.report.leaderboard import check_place, locked_folder, write_leaderboard
 from dcvolt_gym.bench.report.standings import Board, standings
-from dcvolt_gym.bench.results.resume import neighbours
-from dcvolt_gym.bench.running.lineup import line_up
+from dcvolt_gym.bench.results.resume import other_entries
+from dcvolt_gym.bench.running.policies import load_policies
 from dcvolt_gym.bench.running.runner import Episodes, run_benchmark
 from dcvolt_gym.bench.running.selection import BenchTask, select_tasks
 from dcvolt_gym.control.fingerprint import warn_if_one_episode
@@ -83,21 +83,21 @@ def benchmark(
     recompute_bound: bool = False,
 ) -> Board:
     """The board for what was asked. The leaderboard in `out` shows the folder's other results too."""
-    entrants = line_up(policies or [(None, name) for name in default_policies()], workers.limit)
+    loaded = load_policies(policies or [(None, name) for name in default_policies()], workers.limit)
     plants = [Plant(task.scenario) for task in tasks]
     for plant in plants:
         warn_if_one_episode(plant)
-    warn_if_untrained(entrants, plants)
+    warn_if_untrained(loaded, plants)
     if out is None:
-        return standings(run_benchmark(entrants, tasks, episodes, workers, recompute_bound=recompute_bound))
+        return standings(run_benchmark(loaded, tasks, episodes, workers, recompute_bound=recompute_bound))
     with locked_folder(out):
         check_place(out, overwrite=overwrite)
         for draft in out.glob(f".*{UNFINISHED_SUFFIX}"):  # what a killed run was writing
             draft.unlink(missing_ok=True)
         entries = run_benchmark(
-            entrants, tasks, episodes, workers, out, overwrite=overwrite, recompute_bound=recompute_bound
+            loaded, tasks, episodes, workers, out, overwrite=overwrite, recompute_bound=recompute_bound
         )
-        shown = entries + neighbours(out, entries)
+        shown = entries + other_entries(out, entries)
         write_leaderboard(out, standings(shown), shown)
     return standings([e.model_copy(update={"tasks": {t.name: e.tasks[t.name] for t in tasks}}) for e in entries])
 

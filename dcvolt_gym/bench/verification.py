@@ -16,7 +16,7 @@ from dcvolt_gym.bench.results.tolerance import differences, largest_gap
 from dcvolt_gym.bench.running.runner import Episodes, run_benchmark
 from dcvolt_gym.bench.running.selection import BenchTask, named_tasks, suite_tasks
 from dcvolt_gym.control.loading.lookup import SHIPPED
-from dcvolt_gym.play.policies import Entrant, entrant, seeds_of
+from dcvolt_gym.play.policies import LoadedPolicy, load_policy, load_seeds
 from dcvolt_gym.play.time_limit import TimeLimit
 from dcvolt_gym.play.workers import Workers
 from dcvolt_gym.sim.suites import (
@@ -39,7 +39,7 @@ LEAST_FRESH_EPISODES = 8
 LEAST_DROP = 1.0  # score points
 
 
-class Finding(NamedTuple):
+class Check(NamedTuple):
     subject: str  # a task, or "overall"
     verdict: str  # identical, within tolerance, differs, not checked; carries over, does not carry over
     detail: str = ""
@@ -49,14 +49,14 @@ class Finding(NamedTuple):
         return self.verdict in ("differs", "does not carry over")
 
 
-def policy_for(entry: Entry, policies: Sequence[str], limit: TimeLimit) -> Entrant:
+def policy_for(entry: Entry, policies: Sequence[str], limit: TimeLimit) -> LoadedPolicy:
     """Only the user can name code to run. A file can name nothing but a shipped policy."""
     if not policies and entry.policy not in SHIPPED:
         raise InputError(
             f"'{entry.policy}' is not a shipped policy, and verifying it runs its code. "
             "If you trust that code, name it with --policy."
         )
-    found = seeds_of(policies or [entry.policy], None, limit)
+    found = load_seeds(policies or [entry.policy], None, limit)
     if found.digest != source_digest(entry.digest):
         notify(f"The source or weights of {found.name} are not those that the result was made with.")
     return found
@@ -69,7 +69,7 @@ def tasks_for(
     logs: Sequence[Path],
     options: Mapping[str, Any],
     feeders: Path | None = None,
-) -> tuple[list[BenchTask], list[Finding]]:
+) -> tuple[list[BenchTask], list[Check]]:
     """The entry's tasks that can be rebuilt from what is shipped and what the user names, and word of the rest."""
     if logs and not names:
         raise InputError("--trace drives the tasks named with --task. Add the one that the result was made with.")
@@ -94,11 +94,11 @@ def tasks_for(
     tasks, unchecked = [], []
     for name in filter(asked.__contains__, entry.tasks):
         if name in entry.with_status("pending"):
-            unchecked.append(Finding(name, "not checked", "the run was interrupted before it"))
+            unchecked.append(Check(name, "not checked", "the run was interrupted before it"))
         elif name not in at_hand:
             folders = {RECORDED: "--traces DIR", PUBLISHED_FEEDERS: "--feeders DIR"}
             need = folders.get(suite_of(name), entry.tasks[name].arguments)
-            unchecked.append(Finding(name, "not checked", f"it needs files of yours: pass {need}"))
+            unchecked.append(Check(name, "not checked", f"it needs files of yours: pass {need}"))
         else:
             tasks.append(at_hand[name])
     if not tasks:
@@ -106,10 +106,10 @@ def tasks_for(
     return tasks, unchecked
 
 
-def replay(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], workers: Workers) -> list[Finding]:
+def replay(entry: Entry, policy: LoadedPolicy, tasks: Sequence[BenchTask], workers: Workers) -> list[Check]:
     episodes = Episodes(entry.split, entry.seed, entry.episodes)
     [replayed] = run_benchmark([policy], tasks, episodes, workers, recompute_bound=True)
-    findings = []
+    checks = []
     for task in tasks:
         then, now = entry.tasks[task.name], replayed.tasks[task.name]
         faults = differences(then.outcome, now.outcome)
@@ -118,16 +118,18 @@ def replay(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], workers: W
         if [source.sha256 for source in then.recordings] != [source.sha256 for source in now.recordings]:
             faults.insert(0, "its recording has another checksum")
         if faults:
-            findings.append(Finding(task.name, "differs", "; ".join(faults)))
+            checks.append(Check(task.name, "differs", "; ".join(faults)))
         elif then.outcome.runs == now.outcome.runs:
-            findings.append(Finding(task.name, "identical", now.outcome.reason or ""))
+            checks.append(Check(task.name, "identical", now.outcome.reason or ""))
         else:
             gap = 100 * largest_gap(then.outcome, now.outcome)
-            findings.append(Finding(task.name, "within tolerance", f"an episode's cost is up to {gap:.2g}% away"))
-    return findings
+            checks.append(Check(task.name, "within tolerance", f"an episode's cost is up to {gap:.2g}% away"))
+    return checks
 
 
-def carry_over(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], seed: int, workers: Workers) -> list[Finding]:
+def check_fresh_episodes(
+    entry: Entry, policy: LoadedPolicy, tasks: Sequence[BenchTask], seed: int, workers: Workers
+) -> list[Check]:
     """Compare the entry's scores with the policy's on the episodes of another `seed`."""
     if entry.episodes < LEAST_FRESH_EPISODES:
         raise InputError(f"--fresh needs a result with at least {LEAST_FRESH_EPISODES} episodes. Run it with more.")
@@ -138,12 +140,14 @@ def carry_over(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], seed: 
     tasks = [task for task in tasks if suite_of(task.name) != PAPER] or tasks
     if not tasks:
         raise InputError("--fresh compares scores, and the result has none for these tasks. Choose others.")
-    anchors = [entrant(name) for name in dict.fromkeys([*(zero_of(suite_of(task.name)) for task in tasks), "bound"])]
+    anchors = [
+        load_policy(name) for name in dict.fromkeys([*(zero_of(suite_of(task.name)) for task in tasks), "bound"])
+    ]
     episodes = Episodes(entry.split, entry.seed, entry.episodes)
     stored = {anchor.policy: anchor for anchor in run_benchmark(anchors, tasks, episodes, workers)}
     *drawn, fresh = run_benchmark([*anchors, policy], tasks, replace(episodes, seed=seed), workers)
 
-    findings, pairs, redrawn = [], {}, {anchor.policy: anchor for anchor in drawn}
+    checks, pairs, redrawn = [], {}, {anchor.policy: anchor for anchor in drawn}
     groups = {task.name: [task.name] for task in tasks}
     for suite in ranked_suites():
         if set(suites()[suite]) <= set(groups):
@@ -153,22 +157,20 @@ def carry_over(entry: Entry, policy: Entrant, tasks: Sequence[BenchTask], seed: 
         if then and now:
             pairs[subject] = then, now
         elif subject in fresh.with_status("failed", "n/a"):
-            findings.append(
-                Finding(subject, "does not carry over", f"no result: {fresh.tasks[subject].outcome.reason}")
-            )
+            checks.append(Check(subject, "does not carry over", f"no result: {fresh.tasks[subject].outcome.reason}"))
         elif subject in fresh.tasks:
-            findings.append(Finding(subject, "not checked", "it has no score"))
-    return findings + [compare_scores(subject, *pair, len(pairs)) for subject, pair in pairs.items()]
+            checks.append(Check(subject, "not checked", "it has no score"))
+    return checks + [compare_scores(subject, *pair, len(pairs)) for subject, pair in pairs.items()]
 
 
-def compare_scores(subject: str, then: Jackknife, now: Jackknife, comparisons: int) -> Finding:
+def compare_scores(subject: str, then: Jackknife, now: Jackknife, comparisons: int) -> Check:
     """A one-sided t test, with the sampling error of both sets of episodes."""
     error = np.hypot(then.episode_error, now.episode_error)
     allowed = max(float(stdtrit(then.episodes + now.episodes - 2, 1 - FALSE_ALARMS / comparisons) * error), LEAST_DROP)
     detail = (
         f"score {then.value:.1f} in the file, {now.value:.1f} on fresh episodes; chance allows a drop of {allowed:.1f}"
     )
-    return Finding(subject, "does not carry over" if then.value - now.value > allowed else "carries over", detail)
+    return Check(subject, "does not carry over" if then.value - now.value > allowed else "carries over", detail)
 
 
 def _is_ours(name: str, held: Mapping[str, str]) -> bool:

@@ -59,7 +59,7 @@ def run(
     """Play policies on one task. With several, --json prints a list."""
     from dcvolt_gym.control.fingerprint import warn_if_one_episode
     from dcvolt_gym.play.playing import Trial, first_episode
-    from dcvolt_gym.play.policies import entrant
+    from dcvolt_gym.play.policies import load_policy
     from dcvolt_gym.play.time_limit import TimeLimit
     from dcvolt_gym.sim.episode import check_split
     from dcvolt_gym.sim.plant import Plant
@@ -73,7 +73,7 @@ def run(
     scenario = plant.scenario
     warn_if_one_episode(plant)
     limit, names = TimeLimit(time_limit, may_exit=True), policy or COMPARED
-    trials = {name: Trial(entrant(name, None, limit), scenario, split, seed, episodes, limit) for name in names}
+    trials = {name: Trial(load_policy(name, None, limit), scenario, split, seed, episodes, limit) for name in names}
     plays: dict[str, Readings] = {}
     with progress_bar("Playing", after_s=QUIET_S) as show:
         for name, trial in trials.items():

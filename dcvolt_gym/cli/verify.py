@@ -40,7 +40,7 @@ def verify(
 ) -> None:
     """Play a result again and say what differs. The exit status is 1 if anything does."""
     from dcvolt_gym.bench.results.files import read_entry
-    from dcvolt_gym.bench.verification import carry_over, policy_for, replay, tasks_for
+    from dcvolt_gym.bench.verification import check_fresh_episodes, policy_for, replay, tasks_for
 
     if seed is not None and not fresh:
         raise InputError("--seed picks the episodes for --fresh. Add --fresh, or leave it out.")
@@ -49,20 +49,20 @@ def verify(
     entry = read_entry(result)
     seed = secrets.randbits(48) if fresh and seed is None else seed
     with playing(jobs, scheduler, time_limit) as workers:
-        entrant = policy_for(entry, policy or (), workers.limit)
+        found = policy_for(entry, policy or (), workers.limit)
         tasks, unchecked = tasks_for(entry, task or (), traces, trace or (), log, feeders)
-        carried = [] if seed is None else carry_over(entry, entrant, tasks, seed, workers)
-        replayed = replay(entry, entrant, tasks, workers) + unchecked
-    faults = sum(finding.is_fault for finding in replayed + carried)
+        carried = [] if seed is None else check_fresh_episodes(entry, found, tasks, seed, workers)
+        replayed = replay(entry, found, tasks, workers) + unchecked
+    faults = sum(check.is_fault for check in replayed + carried)
     if as_json:
         lists = {"replay": [each._asdict() for each in replayed], "fresh": [each._asdict() for each in carried]}
         print_json({"policy": entry.policy, "verified": not faults, "fresh_seed": seed, **lists})
     else:
-        for title, findings in ((f"{entry.policy}, played again", replayed), (f"With --seed {seed}", carried)):
-            if findings:
+        for title, checks in ((f"{entry.policy}, played again", replayed), (f"With --seed {seed}", carried)):
+            if checks:
                 print(
                     title,
-                    *(f"  {f.subject}: {f.verdict}{f': {f.detail}' * bool(f.detail)}" for f in findings),
+                    *(f"  {f.subject}: {f.verdict}{f': {f.detail}' * bool(f.detail)}" for f in checks),
                     sep="\n",
                 )
         checked = f"{len(tasks)} of its {len(entry.tasks)} tasks"

@@ -13,7 +13,7 @@ import numpy as np
 from dcvolt_gym.control.policy import Context, NotApplicable, Privileged
 from dcvolt_gym.control.rollout import Trajectory, Watcher, episode_metrics, record
 from dcvolt_gym.play.guard import Call, guarded
-from dcvolt_gym.play.policies import Entrant, warn_if_untrained
+from dcvolt_gym.play.policies import LoadedPolicy, warn_if_untrained
 from dcvolt_gym.play.seeding import seeded_globals
 from dcvolt_gym.play.time_limit import TimeLimit
 from dcvolt_gym.sim.plant import Plant
@@ -34,7 +34,7 @@ Progress = Callable[[int, int], None]  # (done, total)
 class Trial:
     """One policy on the first `episodes` episodes of a seed."""
 
-    entrant: Entrant
+    policy: LoadedPolicy
     scenario: Scenario
     split: str
     seed: int
@@ -77,19 +77,19 @@ class _PrivilegedPlayer(Player):
 @contextmanager
 def fresh_player(trial: Trial, plant: Plant, run: int, noise: int = 0) -> Iterator[Player]:
     """Training seed `run`, made anew, under seeded global generators and the time limit."""
-    entrant, had_torch = trial.entrant, "torch" in sys.modules
+    policy, had_torch = trial.policy, "torch" in sys.modules
     with (
-        guarded(entrant.name, trial.limit if entrant.is_code else None, entrant.loaded) as call,
+        guarded(policy.name, trial.limit if policy.is_code else None, policy.loaded) as call,
         seeded_globals(trial.split, trial.seed, run, noise),
-        entrant.made(plant, run, call) as policy,
+        policy.made(plant, run, call) as made,
     ):
         is_seeded = had_torch or "torch" not in sys.modules
         if is_seeded:
-            yield (_PrivilegedPlayer if isinstance(policy, Privileged) else Player)(policy, call)
+            yield (_PrivilegedPlayer if isinstance(made, Privileged) else Player)(made, call)
     if not is_seeded:  # making it imported torch, whose generator can be seeded only now
         with fresh_player(trial, plant, run, noise) as player:
             yield player
-    if fault := entrant.loaded.fault():
+    if fault := policy.loaded.fault():
         raise InputError(fault)
 
 
@@ -99,7 +99,7 @@ def play_seed(
     """Each metric for each episode, for training seed `run`."""
     with fresh_player(trial, plant, run) as player:
         if progress:
-            total = len(trial.entrant.sources) * trial.episodes * plant.steps
+            total = len(trial.policy.sources) * trial.episodes * plant.steps
             player.report = lambda done, envs, steps: progress(
                 (run * trial.episodes + done) * plant.steps + envs * steps, total
             )
@@ -110,15 +110,15 @@ def mean_metrics(
     trial: Trial, plant: Plant, progress: Progress | None = None, watcher: Watcher | None = None
 ) -> dict[str, float]:
     """Over episodes and training seeds. Whatever the policy does wrong is an InputError that names it."""
-    warn_if_untrained([trial.entrant], [plant])
-    with blamed(trial):
-        runs = [play_seed(trial, plant, run, progress, watcher)[0] for run in range(len(trial.entrant.sources))]
+    warn_if_untrained([trial.policy], [plant])
+    with naming_the_policy(trial):
+        runs = [play_seed(trial, plant, run, progress, watcher)[0] for run in range(len(trial.policy.sources))]
     return {metric: float(np.mean([each[metric] for each in runs])) for metric in runs[0]}
 
 
 def first_episode(trial: Trial, plant: Plant) -> Trajectory:
     """As the first training seed plays it."""
-    with blamed(trial), fresh_player(trial, plant, 0) as player:
+    with naming_the_policy(trial), fresh_player(trial, plant, 0) as player:
         return record(plant, player, trial.split, trial.seed)
 
 
@@ -134,9 +134,9 @@ def failure_reason(error: BaseException) -> str:
 
 
 @contextmanager
-def blamed(trial: Trial) -> Iterator[None]:
+def naming_the_policy(trial: Trial) -> Iterator[None]:
     try:
         yield
     except (Exception, SystemExit) as error:
         kind = NotApplicable if isinstance(error, NotApplicable) else InputError
-        raise kind(f"{trial.entrant.name} cannot play {trial.scenario.name}: {failure_reason(error)}") from error
+        raise kind(f"{trial.policy.name} cannot play {trial.scenario.name}: {failure_reason(error)}") from error

@@ -29,7 +29,7 @@ from dcvolt_gym.support.paths import shipped
 
 
 @dataclass(frozen=True, eq=False)
-class Entrant:
+class LoadedPolicy:
     name: str
     # One for each training seed: a shipped name, UserCode, TunedSettings, a class or an instance.
     sources: tuple[Any, ...]
@@ -69,10 +69,10 @@ def default_policies() -> list[str]:
     return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
 
 
-def warn_if_untrained(entrants: Sequence[Entrant], plants: Sequence[Plant]) -> None:
+def warn_if_untrained(policies: Sequence[LoadedPolicy], plants: Sequence[Plant]) -> None:
     """One line for each group of policies that play the same tasks outside what they were trained for."""
     groups: dict[tuple[str, str], list[str]] = {}
-    for each in entrants:
+    for each in policies:
         outside = {plant.scenario.name: why for plant in plants if each.scope and (why := each.scope.beyond(plant))}
         if outside:
             whole = [
@@ -85,9 +85,9 @@ def warn_if_untrained(entrants: Sequence[Entrant], plants: Sequence[Plant]) -> N
         notify(f"Outside its training on {where}: {', '.join(names)}, trained {why}.")
 
 
-def seeds_of(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> Entrant:
-    """One entrant, whose training seeds are `policies`."""
-    parts = [entrant(policy, name, limit) for policy in policies]
+def load_seeds(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> LoadedPolicy:
+    """One policy, whose training seeds are `policies`."""
+    parts = [load_policy(policy, name, limit) for policy in policies]
     if len(parts) == 1:
         return parts[0]
     if any(part.shipped for part in parts):
@@ -95,7 +95,7 @@ def seeds_of(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> Ent
     sources, loaded = tuple(source for part in parts for source in part.sources), LoadedFiles()
     for part in parts:
         loaded.add(part.loaded)
-    return Entrant(
+    return LoadedPolicy(
         parts[0].name,
         sources,
         tuple(argument for part in parts for argument in part.arguments),
@@ -107,7 +107,7 @@ def seeds_of(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> Ent
     )
 
 
-def entrant(policy: Any, name: str | None = None, limit: TimeLimit | None = None) -> Entrant:
+def load_policy(policy: Any, name: str | None = None, limit: TimeLimit | None = None) -> LoadedPolicy:
     """Find `policy`, which runs the user's code."""
     if names_shipped(policy):
         if name not in (None, policy):
@@ -122,28 +122,30 @@ def entrant(policy: Any, name: str | None = None, limit: TimeLimit | None = None
         if digest != _weights_digest(runs):
             raise InputError(f"{path} is being written. Run this again when its training has finished.")
         seeds = tuple(run.name for run in runs)
-        return Entrant(
+        return LoadedPolicy(
             name or shown[-LONGEST_NAME:], networks, (f"./{_portable(path)}",), digest, seeds, scope=scope_of(runs[0])
         )
     if lookup.is_tuned_file(str(policy)):
         tuned = TunedSettings(path)
-        return Entrant(name or _portable(path)[-LONGEST_NAME:], (tuned,), (_portable(path),), _digest([tuned.text]))
+        return LoadedPolicy(
+            name or _portable(path)[-LONGEST_NAME:], (tuned,), (_portable(path),), _digest([tuned.text])
+        )
     return _written(lookup.users_code(str(policy)), name, limit or TimeLimit())
 
 
-def _shipped(name: str) -> Entrant:
+def _shipped(name: str) -> LoadedPolicy:
     if name in lookup.LEARNED:
         if name not in default_policies():
             raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
         runs = lookup.trained_runs(name)
         seeds = tuple(run.name for run in runs)
-        return Entrant(name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, scope=scope_of(runs[0]))
+        return LoadedPolicy(name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, scope=scope_of(runs[0]))
     kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
     files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
-    return Entrant(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
+    return LoadedPolicy(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
 
 
-def _written(code: UserCode, name: str | None, limit: TimeLimit) -> Entrant:
+def _written(code: UserCode, name: str | None, limit: TimeLimit) -> LoadedPolicy:
     shown, loaded = f"{_portable(code.file) if code.file else code.where}:{code.attribute}", LoadedFiles()
     with guarded(shown, limit, loaded) as call, ExitStack() as stack:
         factory = call(f"Importing {shown}", stack.enter_context, code.imported())
@@ -153,10 +155,10 @@ def _written(code: UserCode, name: str | None, limit: TimeLimit) -> Entrant:
     _check_methods(factory, shown)
     loaded.main_sources.add(str(file.resolve()))
     digest = _digest([code.source(str(file)).replace(b"\r\n", b"\n") if file.is_file() else b"", code.attribute])
-    return Entrant(name or shown[-LONGEST_NAME:], (code,), (shown,), digest, is_code=True, loaded=loaded)
+    return LoadedPolicy(name or shown[-LONGEST_NAME:], (code,), (shown,), digest, is_code=True, loaded=loaded)
 
 
-def _given(policy: Any, name: str | None) -> Entrant:
+def _given(policy: Any, name: str | None) -> LoadedPolicy:
     kind = policy if _is_factory(policy) else type(policy)
     label = getattr(kind, "__name__", type(kind).__name__)
     try:
@@ -165,7 +167,7 @@ def _given(policy: Any, name: str | None) -> Entrant:
         source = label
     _check_methods(policy, label)
     digest = _digest([source, policy.digest] if isinstance(policy, Sb3Policy) else [source])
-    return Entrant(name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), digest, is_code=True)
+    return LoadedPolicy(name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), digest, is_code=True)
 
 
 def names_shipped(policy: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
-from dcvolt_gym.play.playing import Trial, blamed, fresh_player
+from dcvolt_gym.play.playing import Trial, fresh_player, naming_the_policy
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.study.limits import Point, allowed_on, figure_of
@@ -62,7 +62,7 @@ class Controller:
 
     @property
     def name(self) -> str:
-        return self.trial.entrant.name
+        return self.trial.policy.name
 
     @cached_property
     def plant(self) -> Plant:
@@ -139,5 +139,5 @@ class Controller:
         if self.setting.gain_share is not None:
             yield self.setting.droop()  # its deadband has the margin in it
             return
-        with blamed(self.trial), fresh_player(self.trial, plant, 0) as player:
+        with naming_the_policy(self.trial), fresh_player(self.trial, plant, 0) as player:
             yield WithMargin(player, self.setting.margin) if self.setting.margin else player

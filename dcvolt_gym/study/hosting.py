@@ -9,7 +9,7 @@ from typing import Any
 from dcvolt_gym.control.loading.lookup import PRIVILEGED
 from dcvolt_gym.control.policy import NotApplicable
 from dcvolt_gym.play.playing import Trial
-from dcvolt_gym.play.policies import Entrant, default_policies, entrant
+from dcvolt_gym.play.policies import LoadedPolicy, default_policies, load_policy
 from dcvolt_gym.play.workers import Workers
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
@@ -102,13 +102,13 @@ def run_study(
     workers = workers or Workers()
     if largest_mw is not None and not 0 < largest_mw < math.inf:
         raise InputError(f"--max-mw is {largest_mw:g}. Give the largest size to try, above 0.")
-    margins, entrants = margins_for(scenario.band, margins), _entrants(policies, workers)
+    margins, loaded = margins_for(scenario.band, margins), _load_policies(policies, workers)
     plant = as_studied(scenario)
     largest_mw = largest_mw or loadability_mw(plant)
     Simulator(plant, 1).start_all(seed)  # compiles the step once, and not in every worker
     apart = bool(workers.scheduler) or (workers.jobs or default_jobs()) > 1
     trials = [
-        Trial(each, plant.scenario, "test", seed, episodes, replace(workers.limit, may_exit=apart)) for each in entrants
+        Trial(each, plant.scenario, "test", seed, episodes, replace(workers.limit, may_exit=apart)) for each in loaded
     ]
     controllers = [Controller(trial, largest_mw, margins) for trial in trials]
 
@@ -116,7 +116,7 @@ def run_study(
         findings, skipped = _investigate(controllers, partial(_do, workers, kept), remedies=remedies)
     untrained = [
         f"This feeder is outside the training of {each.name}, which was trained {why}."
-        for each in entrants
+        for each in loaded
         if each.scope and each.name not in skipped and (why := each.scope.beyond(plant))
     ]
     return Study(plant, largest_mw, margins, seed, episodes, findings, [*skipped.values(), *untrained])
@@ -143,16 +143,16 @@ def _investigate(
     return list(findings.values()), skipped
 
 
-def _entrants(policies: Sequence[str], workers: Workers) -> list[Entrant]:
+def _load_policies(policies: Sequence[str], workers: Workers) -> list[LoadedPolicy]:
     names = dict.fromkeys(policies) or [name for name in COMPARED if name in default_policies()]
-    entrants: dict[str, Entrant] = {}
+    loaded: dict[str, LoadedPolicy] = {}
     for name in names:
         if name in PRIVILEGED:
             raise InputError(f"{name} knows more than an inverter could, so no plan can rest on it. Leave it out.")
-        new = entrant(name, None, workers.limit)
-        if entrants.setdefault(new.name, new).digest != new.digest:
+        new = load_policy(name, None, workers.limit)
+        if loaded.setdefault(new.name, new).digest != new.digest:
             raise InputError(f"Two different policies are called {new.name}. Rename one's file or folder.")
-    return list(entrants.values())
+    return list(loaded.values())
 
 
 def _do(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]) -> list[Any]:

@@ -6,11 +6,11 @@ import pytest
 from dcvolt_gym import load_scenario, per_agent
 from dcvolt_gym.bench.running.trial import run_trial
 from dcvolt_gym.play.playing import Trial
-from dcvolt_gym.play.policies import entrant
+from dcvolt_gym.play.policies import load_policy
 
 
 def play(policy):
-    return run_trial(Trial(entrant(policy), load_scenario("short.toml"), "test", 0, 2))
+    return run_trial(Trial(load_policy(policy), load_scenario("short.toml"), "test", 0, 2))
 
 
 class Local:

@@ -56,7 +56,7 @@ def set_aside(path: Path, policy: str, tasks: Iterable[str]) -> None:
     )
 
 
-def neighbours(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
+def other_entries(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
     """The folder's other entries that can stand on one page with `entries`."""
     shown = list(entries)
     found: list[Entry] = []

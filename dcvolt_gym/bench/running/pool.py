@@ -30,7 +30,7 @@ def play_trials(workers: Workers, trials: Sequence[Trial]) -> Iterator[tuple[Tri
         return
     in_processes = not workers.scheduler and (workers.jobs or default_jobs()) > 1
     if in_processes:
-        _compile_kernels({trial.entrant.name for trial in trials})
+        _compile_kernels({trial.policy.name for trial in trials})
     limit = replace(workers.limit, may_exit=True) if in_processes or workers.scheduler else workers.limit
     sent = {replace(trial, limit=limit): trial for trial in sorted(trials, key=_expected_work, reverse=True)}
     workers.progress(0, len(trials))
@@ -39,23 +39,23 @@ def play_trials(workers: Workers, trials: Sequence[Trial]) -> Iterator[tuple[Tri
     )
     with closing(results):
         for done, (trial, (outcome, loaded)) in enumerate(results, 1):
-            trial.entrant.loaded.add(loaded)  # each worker saw only its own trial's files
-            if fault := trial.entrant.loaded.fault():
+            trial.policy.loaded.add(loaded)  # each worker saw only its own trial's files
+            if fault := trial.policy.loaded.fault():
                 outcome = Outcome(status="failed", reason=fault)
             if OVERDUE in (outcome.reason or ""):
-                notify(f"{trial.entrant.name} on {trial.scenario.name}: {outcome.reason}")
+                notify(f"{trial.policy.name} on {trial.scenario.name}: {outcome.reason}")
             yield sent[trial], outcome
             workers.progress(done, len(trials))
 
 
 def _play(trial: Trial) -> tuple[Outcome, LoadedFiles]:
-    return run_trial(trial), trial.entrant.loaded
+    return run_trial(trial), trial.policy.loaded
 
 
 def _expected_work(trial: Trial) -> float:
     """Long trials start first, so that no worker is left with one at the end."""
-    entrant, scenario = trial.entrant, trial.scenario
-    weight = 100 if entrant.name == "bound" else 1 + 5 * len(entrant.training_seeds)
+    policy, scenario = trial.policy, trial.scenario
+    weight = 100 if policy.name == "bound" else 1 + 5 * len(policy.training_seeds)
     return weight * scenario.timing.steps * len(scenario.inverter_buses)
 
 

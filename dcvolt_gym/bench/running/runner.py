@@ -1,4 +1,4 @@
-"""Playing entrants on tasks, keeping each finished piece so that a run can be resumed."""
+"""Playing policies on tasks, keeping each finished piece so that a run can be resumed."""
 
 import platform
 import shlex
@@ -14,7 +14,7 @@ from dcvolt_gym.bench.results.resume import MEND, earlier_entry, entry_path, set
 from dcvolt_gym.bench.running.pool import play_trials
 from dcvolt_gym.bench.running.selection import BenchTask, stored_task
 from dcvolt_gym.play.playing import Trial
-from dcvolt_gym.play.policies import Entrant
+from dcvolt_gym.play.policies import LoadedPolicy
 from dcvolt_gym.play.workers import Workers
 from dcvolt_gym.sim.episode import check_split
 from dcvolt_gym.sim.suites import short_names, task_order
@@ -42,9 +42,9 @@ class Episodes:
 
 @dataclass(eq=False)
 class _Work:
-    """An entrant's entry as it grows."""
+    """A policy's entry as it grows."""
 
-    entrant: Entrant
+    policy: LoadedPolicy
     entry: Entry
     tasks: dict[str, BenchTask]  # those that can be played
     path: Path | None = None
@@ -52,20 +52,20 @@ class _Work:
     lost: list[str] = field(default_factory=list)  # finished tasks of `unproven` that cannot be played again
 
     def trial(self, task: str) -> Trial:
-        return Trial(self.entrant, self.tasks[task].scenario, self.entry.split, self.entry.seed, self.entry.episodes)
+        return Trial(self.policy, self.tasks[task].scenario, self.entry.split, self.entry.seed, self.entry.episodes)
 
     def note(self, task: str, outcome: Outcome) -> None:
         self.entry.tasks[task] = self.tasks[task].result(outcome)
 
     def save(self) -> None:
-        digest = digest_with_files(self.entrant.digest, self.entrant.loaded.digest())
-        self.entry = self.entry.model_copy(update={"command": _command(self.entrant, self.entry), "digest": digest})
+        digest = digest_with_files(self.policy.digest, self.policy.loaded.digest())
+        self.entry = self.entry.model_copy(update={"command": _command(self.policy, self.entry), "digest": digest})
         if self.path:
             write_entry(self.path, self.entry)
 
 
 def run_benchmark(
-    entrants: Sequence[Entrant],
+    policies: Sequence[LoadedPolicy],
     tasks: Sequence[BenchTask],
     episodes: Episodes,
     workers: Workers,
@@ -74,13 +74,13 @@ def run_benchmark(
     overwrite: bool = False,
     recompute_bound: bool = False,
 ) -> list[Entry]:
-    """An entry for each entrant. With `out`, which the caller has locked, a file is replaced as each task is done."""
+    """An entry for each policy. With `out`, which the caller has locked, a file is replaced as each task is done."""
     asked = {task.name: task for task in tasks}
-    works = [_Work(entrant, _planned(entrant, tasks, episodes), dict(asked)) for entrant in entrants]
+    works = [_Work(policy, _planned(policy, tasks, episodes), dict(asked)) for policy in policies]
     if out:
         reused = 0
         for work in works:
-            again = overwrite or (recompute_bound and work.entrant.name == "bound")
+            again = overwrite or (recompute_bound and work.policy.name == "bound")
             reused += _take_up(work, out, overwrite=overwrite, again=again)
         if not overwrite:
             _refuse_changed_code(works, workers)
@@ -89,8 +89,8 @@ def run_benchmark(
 
     for work in works:
         if work.path and work.lost:
-            set_aside(work.path, work.entrant.name, work.lost)
-        if work.entrant.name == "bound" and not recompute_bound:
+            set_aside(work.path, work.policy.name, work.lost)
+        if work.policy.name == "bound" and not recompute_bound:
             _use_published_bound(work)
         # A file that is there stays as it is until there is something to put in its place.
         if not (work.path and work.path.exists() and _to_play(work)):
@@ -108,13 +108,13 @@ def _to_play(work: _Work) -> list[str]:
 
 
 def _take_up(work: _Work, out: Path, *, overwrite: bool, again: bool) -> int:
-    """Carry on from the entrant's file in `out`. Returns how many of the tasks asked for are reused as they are."""
-    work.path, asked = entry_path(out, work.entrant.name), set(work.tasks)
+    """Carry on from the policy's file in `out`. Returns how many of the tasks asked for are reused as they are."""
+    work.path, asked = entry_path(out, work.policy.name), set(work.tasks)
     earlier = earlier_entry(work.path, work.entry, overwrite=overwrite)
     if earlier is None:
         return 0
     finished = earlier.with_status("ok", "n/a")
-    if is_proven(earlier, work.entry, is_code=work.entrant.is_code):
+    if is_proven(earlier, work.entry, is_code=work.policy.is_code):
         kept = {
             name: task for name, task in earlier.tasks.items() if name not in asked or (name in finished and not again)
         }
@@ -130,13 +130,13 @@ def _take_up(work: _Work, out: Path, *, overwrite: bool, again: bool) -> int:
         else:
             work.lost.append(name)
     if others := work.tasks.keys() - asked:
-        notify(f"{work.entrant.name} plays {short_names(others)} again too, since its file holds figures for them.")
+        notify(f"{work.policy.name} plays {short_names(others)} again too, since its file holds figures for them.")
     return 0
 
 
 def _refuse_changed_code(works: Iterable[_Work], workers: Workers) -> None:
     """Play again every stored task of users' code, before any file is touched."""
-    stored = {work: work.unproven for work in works if work.unproven and work.entrant.is_code}
+    stored = {work: work.unproven for work in works if work.unproven and work.policy.is_code}
     trials = {
         work.trial(task): (work, task)
         for work, earlier in stored.items()
@@ -149,16 +149,16 @@ def _refuse_changed_code(works: Iterable[_Work], workers: Workers) -> None:
         if not same_figures(stored[work].tasks[task].outcome, outcome) and not stored[work].with_status("failed"):
             cause = outcome.reason or "a file that it loads has changed, or it draws noise without a seed"
             raise InputError(
-                f"{work.path} holds a result of {work.entrant.name}, which now acts differently on "
+                f"{work.path} holds a result of {work.policy.name}, which now acts differently on "
                 f"{short_names([task])} ({cause.rstrip('.')}). {MEND}"
             )
 
 
-def _planned(entrant: Entrant, tasks: Iterable[BenchTask], episodes: Episodes) -> Entry:
+def _planned(policy: LoadedPolicy, tasks: Iterable[BenchTask], episodes: Episodes) -> Entry:
     return Entry(
-        policy=entrant.name,
-        digest=entrant.digest,
-        training_seeds=list(entrant.training_seeds),
+        policy=policy.name,
+        digest=policy.digest,
+        training_seeds=list(policy.training_seeds),
         split=cast(Any, episodes.split),
         seed=episodes.seed,
         episodes=episodes.count,
@@ -182,11 +182,11 @@ def _use_published_bound(work: _Work) -> None:
                 work.note(name, outcome.model_copy(update={"runs": [first]}))
 
 
-def _command(entrant: Entrant, entry: Entry) -> str:
+def _command(policy: LoadedPolicy, entry: Entry) -> str:
     """What makes this entry, without the options that cannot change it."""
     words = ["dcvolt", "bench"]
-    for argument in entrant.arguments:
-        words += ["--policy", argument, *["--name", entrant.name] * (entrant.arguments != (entrant.name,))]
+    for argument in policy.arguments:
+        words += ["--policy", argument, *["--name", policy.name] * (policy.arguments != (policy.name,))]
     words += ["--split", entry.split, "--seed", str(entry.seed), "--episodes", str(entry.episodes)]
     choices = dict.fromkeys(entry.tasks[name].arguments for name in sorted(entry.tasks, key=task_order))
     with_logs = [choice for choice in choices if " --trace " in choice]

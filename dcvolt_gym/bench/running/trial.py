@@ -32,7 +32,7 @@ def run_trial(trial: Trial) -> Outcome:
 def _play(trial: Trial) -> Outcome:
     plant, runs, excerpt = Plant(trial.scenario), [], None
     tracks: list[Track | None] = []
-    for run in range(runs_on(trial.scenario.name, len(trial.entrant.sources))):
+    for run in range(runs_on(trial.scenario.name, len(trial.policy.sources))):
         metrics, player = play_seed(trial, plant, run)
         claim = _claim(player.policy)
         tracks.append(_track(trial, plant, run, player, claim))
@@ -54,7 +54,7 @@ def _track(trial: Trial, plant: Plant, run: int, player: Player, claim: str | No
         return "privileged"
     if claim == "central":
         return "central"
-    if trial.entrant.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
+    if trial.policy.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
         return None
     first = plant.drawn(
         key_in(trial.scenario, trial.split, trial.seed, 0)
