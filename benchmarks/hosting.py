@@ -21,7 +21,7 @@ from dcvolt_gym.sim.scenario import Limits
 from dcvolt_gym.sim.tasks import load_scenario
 from dcvolt_gym.study import answer
 from dcvolt_gym.study.controller import Controller
-from dcvolt_gym.study.hosting import Finding, Study, run_study
+from dcvolt_gym.study.hosting import Result, Study, run_study
 from dcvolt_gym.study.meters import Flickermeters
 from dcvolt_gym.study.sizing import at_size, changed
 
@@ -29,11 +29,11 @@ FRESH_EPISODES, MORE = 64, 1.15
 FIELD_EPISODES = 16
 
 
-def controller_of(study: Study, finding: Finding) -> Controller:
+def controller_of(study: Study, result: Result) -> Controller:
     """As the study set it up, under the default limits."""
     scenario = changed(study.plant, limits=Limits()).scenario
-    trial = Trial(load_policy(finding.name), scenario, "test", study.seed, study.episodes)
-    return Controller(trial, study.largest_mw, study.margins, finding.setting)
+    trial = Trial(load_policy(result.name), scenario, "test", study.seed, study.episodes)
+    return Controller(trial, study.largest_mw, study.margins, result.setting)
 
 
 def example() -> None:
@@ -43,12 +43,12 @@ def example() -> None:
     for table in (answer.size_table(study), answer.remedy_table(study)):
         print_table(*table)
     rows = []
-    for finding in study.findings:
-        tested = controller_of(study, finding)
+    for result in study.results:
+        tested = controller_of(study, result)
         fresh = replace(tested, trial=replace(tested.trial, split="train", episodes=FRESH_EPISODES))
-        points = [fresh.judge(at_size(fresh.plant, share * finding.mw)) for share in (1, MORE)]
+        points = [fresh.judge(at_size(fresh.plant, share * result.mw)) for share in (1, MORE)]
         cells = [f"{point.figures['voltage']:.2%}, breaks {', '.join(point.exceeded) or 'nothing'}" for point in points]
-        rows.append([finding.name, *cells])
+        rows.append([result.name, *cells])
     print_table(f"Time out of band in {FRESH_EPISODES} fresh episodes", ["Controller", "At its size", "15% more"], rows)
 
 
@@ -59,14 +59,14 @@ def field(feeders: int, policies: list[str]) -> None:
         scenario = draw_scenario(task, episode_key("test", 0, number))
         scenario = scenario.model_copy(update={"limits": Limits(ignore=("loading", "flicker"))})
         study = run_study(scenario, policies and ["volt-var", *policies], episodes=FIELD_EPISODES, remedies=False)
-        sizes = {finding.name: finding.mw for finding in study.findings}
+        sizes = {result.name: result.mw for result in study.results}
         tell(f"feeder {number}: {sizes}")
-        for finding in study.findings:
-            controller = controller_of(study, finding)
-            point, _, panel = controller.play(at_size(controller.plant, finding.mw))
-            over = float(np.mean(panel.joined(Flickermeters) > Limits().pst))
-            row = (finding.mw, sizes["volt-var"], point.exceeds("flicker"), over, point.exceeds("loading"))
-            found.setdefault(finding.name, []).append(row)
+        for result in study.results:
+            controller = controller_of(study, result)
+            point, _, meters = controller.play(at_size(controller.plant, result.mw))
+            over = float(np.mean(meters.joined(Flickermeters) > Limits().pst))
+            row = (result.mw, sizes["volt-var"], point.exceeds("flicker"), over, point.exceeds("loading"))
+            found.setdefault(result.name, []).append(row)
     rows = []
     for name, own in found.items():
         mw, base, flicker, shares_over, loading = np.array(own).T

@@ -10,7 +10,7 @@ from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.policies import load_policy
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.study.meters import Extremes, Panel, TapCounters
+from dcvolt_gym.study.meters import ExtremesMeter, MeterSet, TapCounters
 from dcvolt_gym.study.readings import take_readings
 
 
@@ -53,14 +53,14 @@ def test_the_places_are_those_of_the_published_power_flow():
 
 
 @pytest.mark.parametrize("task", ["FieldCampus", "FieldTaps"])
-def test_gauges_agree_with_the_metrics_on_generated_feeders(task):
-    plant, panel = Plant(load_scenario(task, duration_s=120)), Panel([Extremes, TapCounters])
-    metrics = episode_metrics(plant, make_policy("droop"), "test", 0, 5, panel)
-    stresses = panel.stresses()
-    assert [stress.lowest.voltage for stress in stresses] == pytest.approx(metrics["voltage_lowest"])
-    assert [stress.highest.voltage for stress in stresses] == pytest.approx(metrics["voltage_highest"])
-    assert panel.joined(TapCounters).sum(axis=1) == pytest.approx(metrics["tap_steps"] * 3600 / 90)
-    assert all(stress.element for stress in stresses) and metrics["tap_steps"].any() == (task == "FieldTaps")
+def test_meters_agree_with_the_metrics_on_generated_feeders(task):
+    plant, meters = Plant(load_scenario(task, duration_s=120)), MeterSet([ExtremesMeter, TapCounters])
+    metrics = episode_metrics(plant, make_policy("droop"), "test", 0, 5, meters)
+    extremes = meters.extremes()
+    assert [episode.lowest.voltage for episode in extremes] == pytest.approx(metrics["voltage_lowest"])
+    assert [episode.highest.voltage for episode in extremes] == pytest.approx(metrics["voltage_highest"])
+    assert meters.joined(TapCounters).sum(axis=1) == pytest.approx(metrics["tap_steps"] * 3600 / 90)
+    assert all(episode.element for episode in extremes) and metrics["tap_steps"].any() == (task == "FieldTaps")
     shown = dcvolt("run", task, "--policy", "droop", "--duration", 120, "--episodes", 2).out
     assert "Pst at site 1" in shown and "Most loaded" in shown and ("Tap steps" in shown) == (task == "FieldTaps")
 

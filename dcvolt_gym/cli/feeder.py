@@ -72,7 +72,7 @@ def _facts(grid: "Grid", flow: "NominalFlow") -> dict[str, Any]:
 
 
 def _by_bus(grid: "Grid", voltages: "Floats") -> list[float]:
-    """In the file's order, and the mean of a bus's phases."""
+    """Return each bus's voltage, the mean of its phases, in the file's order."""
     from dcvolt_gym.grid.feeder import Feeder
     from dcvolt_gym.grid.network.model import PHASES
 

@@ -65,7 +65,7 @@ def run(
     from dcvolt_gym.sim.plant import Plant
     from dcvolt_gym.sim.tasks import load_scenario
     from dcvolt_gym.study.readings import Readings, grid_table, inverter_table, take_readings
-    from dcvolt_gym.study.warnings import cautions
+    from dcvolt_gym.study.warnings import run_warnings
 
     check_split(split)
     traces = read_traces(trace, log)
@@ -89,8 +89,8 @@ def run(
 
         save_figure(episode_figure(title, {name: first_episode(trial, plant) for name, trial in trials.items()}), plot)
         tell(f"Wrote {plot}")
-    for caution in cautions(plant, plays, split, seed, episodes):
-        tell(f"Note: {caution}")
+    for warning in run_warnings(plant, plays, split, seed, episodes):
+        tell(f"Note: {warning}")
     if as_json:
         facts = {"task": scenario.name, "split": split, "seed": seed, "episodes": episodes}
         rows = [{**facts, "policy": name, **means} for name, means in plays.items()]

@@ -52,7 +52,7 @@ def _joined(network: Network, bus_of_node: Ints) -> dict[tuple[int, int], bool]:
 
 
 def _places(count: int, pairs: list[tuple[int, int]], roots: list[int]) -> Floats:
-    """A bus's longest branch continues its row."""
+    """Place the buses as a tree, in which a bus's longest branch continues its row."""
     neighbours, children = ([list[int]() for _ in range(count)] for _ in range(2))
     for first, second in pairs:
         neighbours[first].append(second)

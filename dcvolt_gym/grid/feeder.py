@@ -52,7 +52,7 @@ class Feeder:
 
     @cached_property
     def device_buses(self) -> tuple[Bus, ...]:
-        """What `buses = "all"` means."""
+        """The buses that can hold a device: all but the substation."""
         return tuple(self.buses[position] for position in self.file_order if position != 0)
 
     @property
@@ -83,7 +83,7 @@ class Feeder:
         return position
 
     def scaled(self, factor: float) -> "Feeder":
-        """With its loads times `factor`."""
+        """Return the feeder with its loads times `factor`."""
         if factor == 1:
             return self
         network = self.network and self.network.scaled(factor)

@@ -92,7 +92,7 @@ def pst(voltage: ArrayLike, period_s: float, lamp: LampVolts = 120) -> Floats:
 
 
 def _worst_window(records: Floats, period_s: float, holds: int, lamp: LampVolts) -> Floats:
-    """The filters run on from one window to the next, so memory does not grow with the record."""
+    """Return the worst window's Pst. The filters run on between windows, so memory does not grow with the record."""
     mean, weighting, memory = _filters(holds / period_s, lamp)
     mean_state, weighting_state, memory_state = (
         np.zeros((len(sos), len(records), 2)) for sos in (mean, weighting, memory)

@@ -13,7 +13,7 @@ from dcvolt_gym.support.arrays import Floats
 
 
 class NominalFlow(NamedTuple):
-    """In p.u., with voltages in the order of the feeder's nodes."""
+    """A power flow at nominal load, in p.u., with voltages in the order of the feeder's nodes."""
 
     solved: bool
     voltages: Floats  # 0 where there is no solution

@@ -29,7 +29,7 @@ class Device(NamedTuple):
 
 @inlined_kernel
 def converged(change: Lanes, before: Lanes, tolerance: float) -> Lanes:
-    """Positive where the error that is left is within the tolerance, judged from the last two changes."""
+    """Return a positive number where the last two changes show that the error left is within the tolerance."""
     # Changes shrink by a steady ratio, so those still to come add up to change^2 / (before - change).
     near = smaller(20 * tolerance - change, tolerance * (before - change) - change * change)
     return larger(near, 0.01 * tolerance - change)

@@ -39,11 +39,11 @@ class Sensitivities(ABC):
     @property
     @abstractmethod
     def rise(self) -> Floats:
-        """`(nodes, sources)`."""
+        """The change of each voltage for a unit of each source, `(nodes, sources)`."""
 
     @abstractmethod
     def lift(self, q: Floats) -> Floats:
-        """`slope @ q` for `(agents, cases)`, without a matrix of nodes by agents."""
+        """Return `slope @ q` for `(agents, cases)`, without a matrix of nodes by agents."""
 
     @property
     @abstractmethod
@@ -62,11 +62,11 @@ class Sensitivities(ABC):
 
     @cached_property
     def slope(self) -> Floats:
-        """`dv/dq`, `(nodes, agents)`."""
+        """The slopes `dv/dq`, `(nodes, agents)`."""
         return self.lift(np.eye(self.agents))
 
     def metered(self, values: Floats) -> Floats:
-        """From values at the nodes, on the first axis, to their means over each inverter's phases."""
+        """Average values at the nodes, which are on the first axis, over each inverter's phases."""
         rows, counts = self._meter_rows
         if len(rows) == self.agents:
             return values[rows]

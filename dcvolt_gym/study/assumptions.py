@@ -4,7 +4,7 @@ from importlib.metadata import version
 
 from dcvolt_gym.sim.scenario import Site
 from dcvolt_gym.study.answer import label, listed, megawatts
-from dcvolt_gym.study.hosting import Finding, Study
+from dcvolt_gym.study.hosting import Result, Study
 from dcvolt_gym.study.limits import LIMITS, not_applying
 from dcvolt_gym.study.meters import regulators_of, scored_s
 from dcvolt_gym.study.remedies import ADDED_SHARES
@@ -29,11 +29,11 @@ Entry = tuple[str, str]
 
 
 def assumptions(study: Study) -> dict[str, list[Entry]]:
-    """Terms and their text, under headings."""
+    """Return the report's assumptions as terms and their text, under headings."""
     return {
         "Limits": _limits(study),
         "What was simulated": _system(study),
-        "Controllers": [(label(finding.name), _controller(finding)) for finding in study.findings],
+        "Controllers": [(label(result.name), _controller(result)) for result in study.results],
         "Method": _method(study),
     }
 
@@ -86,14 +86,14 @@ def _site(site: Site) -> str:
     return f"{size} MW at a power factor of {site.power_factor:g}, playing {listed([load, *extras])}."
 
 
-def _controller(finding: Finding) -> str:
-    setting = finding.setting
+def _controller(result: Result) -> str:
+    setting = result.setting
     if setting.gain_share:
         return (
             f"A droop tuned for this feeder: {setting.gain_share:.0%} of the gain at which it turns unstable, "
             f"and a deadband of {setting.deadband:g} p.u."
         )
-    return CONTROLLERS.get(finding.name, "A policy that was named for this study.")
+    return CONTROLLERS.get(result.name, "A policy that was named for this study.")
 
 
 def _method(study: Study) -> list[Entry]:

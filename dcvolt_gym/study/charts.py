@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from dcvolt_gym.grid.drawing import draw_tree
 from dcvolt_gym.sim.band import Band
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.study.controller import Closeup
+from dcvolt_gym.study.controller import Detail
 from dcvolt_gym.study.hosting import Study
 from dcvolt_gym.study.limits import LIMITS
 from dcvolt_gym.study.meters import highest_of, lowest_of
@@ -39,16 +39,16 @@ def colour_of(number: int) -> str:
 
 
 def limit_figure(study: Study, name: str) -> Figure:
-    """One limit's figure against size, with a point for each size that was played on test episodes."""
+    """Plot one limit's figure against size, with a point for each size that was played on test episodes."""
     figure, (axes,) = _figure(3.0)
     limit, allowed, own_mw = LIMITS[name], study.allowed[name] * LIMITS[name].scale, size_of(study.plant)
     highest = 0.0
-    for number, finding in enumerate(study.findings):
-        points = [point for point in finding.sizes.points if point.split == "test" and not point.collapsed]
+    for number, result in enumerate(study.results):
+        points = [point for point in result.sizes.points if point.split == "test" and not point.collapsed]
         curve = np.reshape(sorted((point.mw, point.figures[name] * limit.scale) for point in points), (-1, 2))
         axes.plot(*curve.T, ".-", color=colour_of(number), linewidth=1.4, markersize=4)
         highest = max(highest, curve[:, 1].max(initial=0.0))
-    widest = 1.2 * max(finding.reaches[name].mw for finding in study.findings) or study.largest_mw
+    widest = 1.2 * max(result.limit_sizes[name].mw for result in study.results) or study.largest_mw
     top = max(min(1.05 * highest, (1.4 if limit.smooth else HEADROOM) * allowed), 1.2 * allowed) or highest or 1.0
     axes.set(xlim=(0, max(widest, min(1.05 * own_mw, 2 * widest))), ylim=(-0.02 * top, top), xlabel="Size, MW")
     axes.set_ylabel(f"{limit.figure}, {limit.unit}" if limit.unit else limit.figure)
@@ -57,11 +57,11 @@ def limit_figure(study: Study, name: str) -> Figure:
     return figure
 
 
-def profile_figure(plant: Plant, closeup: Closeup, span: Span) -> Figure:
-    """Every bus's voltage at the two worst moments: its lowest phase at one, and its highest at the other."""
+def profile_figure(plant: Plant, detail: Detail, span: Span) -> Figure:
+    """Plot every bus's voltage at the two worst moments: its lowest phase at one, and its highest at the other."""
     figure, (axes,) = _figure(3.0)
     feeder, tree = plant.feeder, draw_tree(plant.feeder)
-    lowest, highest = lowest_of(closeup.stresses), highest_of(closeup.stresses)
+    lowest, highest = lowest_of(detail.extremes), highest_of(detail.extremes)
     substation = np.flatnonzero(tree.places[tree.bus_of_node, 0] == 0)
     nodes = np.union1d(feeder.scored, substation[highest.voltages[substation] > 0.5])  # no neutrals
     sites, along = tree.bus_of_node[[own[0] for own in plant.site_nodes]], tree.places[:, 0]
@@ -78,9 +78,9 @@ def profile_figure(plant: Plant, closeup: Closeup, span: Span) -> Figure:
     return figure
 
 
-def episode_figure(plant: Plant, closeup: Closeup, span: Span, q_span: Span) -> Figure:
+def episode_figure(plant: Plant, detail: Detail, span: Span, q_span: Span) -> Figure:
     figure, (load, voltage, q) = _figure(4.4, (1, 1.8, 1))
-    series = closeup.series
+    series = detail.series
     load.plot(series.time_s, series.load_mw, color=INK, linewidth=0.9)
     load.set(ylabel="Load, MW", ylim=(0, 1.1 * series.load_mw.max() or 1.0))
     voltage.plot(series.time_s, series.highest, color=HIGH, linewidth=0.9)

@@ -17,11 +17,11 @@ from dcvolt_gym.study.limits import Point, allowed_on, figure_of
 from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
 from dcvolt_gym.study.meters import (
     Extremes,
+    ExtremesMeter,
     Flickermeters,
-    Kind,
-    Panel,
+    MeterKind,
+    MeterSet,
     Series,
-    Stress,
     TapCounters,
     Timeline,
     highest_of,
@@ -34,25 +34,25 @@ from dcvolt_gym.study.sizing import at_size, changed, size_of
 from dcvolt_gym.support.arrays import Floats
 
 
-class Closeup(NamedTuple):
+class Detail(NamedTuple):
     """One size in detail, on the test episodes."""
 
     point: Point
-    stresses: list[Stress]
+    extremes: list[Extremes]
     loss_share: float
     series: Series
 
 
 class Sizes(NamedTuple):
     points: list[Point]  # all that the chosen setting tried, on both splits
-    own: Closeup  # at the scenario's size
-    shown: Closeup  # the same, or where that collapses the largest size held
+    own: Detail  # at the scenario's size
+    shown: Detail  # the same, or where that collapses the largest size held
     limited_at: str | None  # where the limit that binds is broken
 
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """`trial` has the scenario as it is studied, and the test episodes. Validation plays half as many."""
+    """A policy under study. `trial` has the scenario and the test episodes; validation plays half as many."""
 
     trial: Trial
     largest_mw: float
@@ -78,12 +78,12 @@ class Controller:
         return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.largest_mw)
 
     def find_sizes(self) -> Sizes:
-        own = self._closeup(self.plant)
+        own = self._detail(self.plant)
         known = [own.point] if own.point.mw <= self.largest_mw else []
         points = full_search(lambda mw: self.judge(at_size(self.plant, mw)), self.largest_mw, self.validated, known)
         first = binding(points, "test")
-        shown = self._closeup(at_size(self.plant, first.mw)) if own.point.collapsed else own
-        return Sizes(points, own, shown, first.failed and self._place(first.limit, first.failed))
+        shown = self._detail(at_size(self.plant, first.mw)) if own.point.collapsed else own
+        return Sizes(points, own, shown, first.failed and self._where_broken(first.limit, first.failed))
 
     def judge(self, plant: Plant) -> Point:
         return self.play(plant)[0]
@@ -91,43 +91,43 @@ class Controller:
     def passes(self, plant: Plant) -> bool:
         return not self.play(plant, in_full=False)[0].exceeded
 
-    def _closeup(self, plant: Plant) -> Closeup:
-        point, metrics, panel = self.play(plant, Extremes, Timeline)
-        return Closeup(point, panel.stresses(), float(metrics["loss_share"].mean()), panel.readings[Timeline][0])
+    def _detail(self, plant: Plant) -> Detail:
+        point, metrics, meters = self.play(plant, ExtremesMeter, Timeline)
+        return Detail(point, meters.extremes(), float(metrics["loss_share"].mean()), meters.readings[Timeline][0])
 
-    def play(self, plant: Plant, *extra: Kind, in_full: bool = True) -> tuple[Point, dict[str, Floats], Panel]:
-        """Unless it is `in_full`, Pst counts as 0 where voltage or loading has already failed the size."""
+    def play(self, plant: Plant, *extra: MeterKind, in_full: bool = True) -> tuple[Point, dict[str, Floats], MeterSet]:
+        """Play one size. Unless `in_full`, Pst counts as 0 where voltage or loading has already failed it."""
         trial, allowed = self.trial, allowed_on(plant)
 
-        def point(metrics: dict[str, Floats], **gauged: Floats) -> Point:
-            values = {"voltage": metrics["out_of_band_share"], "loading": metrics["loading_peak"], **gauged}
+        def point(metrics: dict[str, Floats], **metered: Floats) -> Point:
+            values = {"voltage": metrics["out_of_band_share"], "loading": metrics["loading_peak"], **metered}
             figures = {name: figure_of(name, values.get(name, np.zeros(1)), trial.split) for name in allowed}
             return Point(size_of(plant), trial.split, figures, allowed, bool(metrics["collapsed"].any()))
 
         def has_failed(simulator: Simulator) -> bool:
             return simulator.envs == trial.episodes and bool(point(simulator.metrics()).exceeded)
 
-        meters = Flickermeters if in_full else partial(Flickermeters, needless=has_failed)
-        gauges: dict[str, Kind] = {"flicker": meters, "taps": TapCounters}
-        gauges = {limit: kind for limit, kind in gauges.items() if limit in allowed}
-        panel = Panel([*extra, *gauges.values()])
+        flicker = Flickermeters if in_full else partial(Flickermeters, needless=has_failed)
+        kinds: dict[str, MeterKind] = {"flicker": flicker, "taps": TapCounters}
+        kinds = {limit: kind for limit, kind in kinds.items() if limit in allowed}
+        meters = MeterSet([*extra, *kinds.values()])
         with self._policy(plant) as policy:
-            metrics = episode_metrics(plant, policy, trial.split, trial.seed, trial.episodes, panel)
-        return point(metrics, **{limit: panel.joined(kind) for limit, kind in gauges.items()}), metrics, panel
+            metrics = episode_metrics(plant, policy, trial.split, trial.seed, trial.episodes, meters)
+        return point(metrics, **{limit: meters.joined(kind) for limit, kind in kinds.items()}), metrics, meters
 
-    def _place(self, limit: str, failed: Point) -> str:
-        """Plays the smallest size that failed again, with more gauges."""
+    def _where_broken(self, limit: str, failed: Point) -> str:
+        """Name where a limit is broken, by playing the smallest size that failed again with more meters."""
         if failed.collapsed:
             return "it collapses"
         plant, player = at_size(self.plant, failed.mw), self._on_validation() if failed.split == "validation" else self
-        panel = player.play(plant, Extremes, in_full=limit == "flicker")[2]
+        meters = player.play(plant, ExtremesMeter, in_full=limit == "flicker")[2]
         if limit == "loading":
-            return str(most_loaded_of(panel.stresses()).element)
+            return str(most_loaded_of(meters.extremes()).element)
         if limit == "flicker":
-            return f"at {plant.scenario.sites[panel.joined(Flickermeters).max(axis=0).argmax()].bus}"
+            return f"at {plant.scenario.sites[meters.joined(Flickermeters).max(axis=0).argmax()].bus}"
         if limit == "taps":
-            return regulators_of(plant)[int(panel.joined(TapCounters).mean(axis=0).argmax())]
-        lowest, highest = lowest_of(panel.stresses()), highest_of(panel.stresses())
+            return regulators_of(plant)[int(meters.joined(TapCounters).mean(axis=0).argmax())]
+        lowest, highest = lowest_of(meters.extremes()), highest_of(meters.extremes())
         sides = [f"low at {lowest.node}"] * (lowest.voltage < plant.band.low)
         return ", ".join(sides + [f"high at {highest.node}"] * (highest.voltage > plant.band.high))
 

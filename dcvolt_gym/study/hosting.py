@@ -18,7 +18,7 @@ from dcvolt_gym.study.controller import Controller, Sizes
 from dcvolt_gym.study.limits import allowed_on
 from dcvolt_gym.study.margins import Setting, margins_for
 from dcvolt_gym.study.remedies import Battery, Rating, can_add_rating, least_rating, least_storage
-from dcvolt_gym.study.search import Reach, binding, reach_of
+from dcvolt_gym.study.search import LimitSize, binding, limit_size
 from dcvolt_gym.study.sizing import as_studied, loadability_mw
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.workers import default_jobs, kept_workers, map_unordered
@@ -31,7 +31,7 @@ Job = tuple[Callable[[Controller], Any], Controller]
 
 
 @dataclass(frozen=True, eq=False)
-class Finding:
+class Result:
     """What the study found for one controller. A remedy is None where none is needed, or none was enough."""
 
     name: str
@@ -42,11 +42,11 @@ class Finding:
     rating_tried: bool = False
 
     @cached_property
-    def reaches(self) -> dict[str, Reach]:
-        return {limit: reach_of(self.sizes.points, limit, "test") for limit in self.sizes.own.point.allowed}
+    def limit_sizes(self) -> dict[str, LimitSize]:
+        return {limit: limit_size(self.sizes.points, limit, "test") for limit in self.sizes.own.point.allowed}
 
     @cached_property
-    def first(self) -> Reach:
+    def first(self) -> LimitSize:
         return binding(self.sizes.points, "test")
 
     @property
@@ -63,7 +63,7 @@ class Finding:
 
     @property
     def passes(self) -> bool:
-        """At the scenario's size."""
+        """Whether the scenario's own size is within all limits."""
         return not self.sizes.own.point.exceeded
 
 
@@ -74,17 +74,17 @@ class Study:
     margins: Sequence[float]
     seed: int
     episodes: int
-    findings: list[Finding]
-    remarks: list[str]  # on controllers that could not be played, or were not trained for such a feeder
+    results: list[Result]
+    policy_notes: list[str]  # on controllers that could not be played, or were not trained for such a feeder
 
     @cached_property
     def allowed(self) -> dict[str, float]:
         return allowed_on(self.plant)
 
     @property
-    def best(self) -> Finding:
-        """Of equals the first, which by default is the simplest."""
-        return max(self.findings, key=lambda finding: finding.mw)
+    def best(self) -> Result:
+        """The controller that holds the most. A tie goes to the first, which by default is the simplest."""
+        return max(self.results, key=lambda result: result.mw)
 
 
 def run_study(
@@ -98,7 +98,7 @@ def run_study(
     margins: Sequence[float] = (),
     remedies: bool = True,
 ) -> Study:
-    """By default the sizes searched end where the feeder would collapse with no support."""
+    """Study the scenario under each policy. By default the search ends where the unsupported feeder collapses."""
     workers = workers or Workers()
     if largest_mw is not None and not 0 < largest_mw < math.inf:
         raise InputError(f"--max-mw is {largest_mw:g}. Give the largest size to try, above 0.")
@@ -113,18 +113,18 @@ def run_study(
     controllers = [Controller(trial, largest_mw, margins) for trial in trials]
 
     with kept_workers() as kept:
-        findings, skipped = _investigate(controllers, partial(_do, workers, kept), remedies=remedies)
+        results, skipped = _investigate(controllers, partial(_run_jobs, workers, kept), remedies=remedies)
     untrained = [
         f"This feeder is outside the training of {each.name}, which was trained {why}."
         for each in loaded
         if each.scope and each.name not in skipped and (why := each.scope.beyond(plant))
     ]
-    return Study(plant, largest_mw, margins, seed, episodes, findings, [*skipped.values(), *untrained])
+    return Study(plant, largest_mw, margins, seed, episodes, results, [*skipped.values(), *untrained])
 
 
 def _investigate(
     controllers: list[Controller], do: Callable[[int, Sequence[Job]], list[Any]], *, remedies: bool
-) -> tuple[list[Finding], dict[str, str]]:
+) -> tuple[list[Result], dict[str, str]]:
     choices = list(zip(controllers, do(0, [(_choose_setting, each) for each in controllers]), strict=True))
     skipped = {controller.name: choice for controller, choice in choices if isinstance(choice, str)}
     if len(skipped) == len(controllers):
@@ -132,15 +132,15 @@ def _investigate(
     controllers = [replace(each, setting=own[0], validated=own[1]) for each, own in choices if each.name not in skipped]
 
     sizes = do(1, [(Controller.find_sizes, controller) for controller in controllers])
-    findings = {each: Finding(each.name, each.setting, own) for each, own in zip(controllers, sizes, strict=True)}
+    results = {each: Result(each.name, each.setting, own) for each, own in zip(controllers, sizes, strict=True)}
 
-    failing = [controller for controller in controllers if remedies and not findings[controller].passes]
+    failing = [controller for controller in controllers if remedies and not results[controller].passes]
     jobs: list[Job] = [(least_rating, controller) for controller in failing if can_add_rating(controller)]
     jobs += [(least_storage, controller) for controller in failing]
     for (find, controller), remedy in zip(jobs, do(2, jobs), strict=True):
         found = {"storage": remedy} if find is least_storage else {"rating": remedy, "rating_tried": True}
-        findings[controller] = replace(findings[controller], **found)
-    return list(findings.values()), skipped
+        results[controller] = replace(results[controller], **found)
+    return list(results.values()), skipped
 
 
 def _load_policies(policies: Sequence[str], workers: Workers) -> list[LoadedPolicy]:
@@ -155,17 +155,17 @@ def _load_policies(policies: Sequence[str], workers: Workers) -> list[LoadedPoli
     return list(loaded.values())
 
 
-def _do(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]) -> list[Any]:
-    """The results, in the jobs' order. The last start first, since the costly controllers are listed last."""
-    results: dict[int, Any] = {}
+def _run_jobs(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]) -> list[Any]:
+    """Run the jobs and return their results in order. The last start first, as the costly ones are listed last."""
+    values: dict[int, Any] = {}
     workers.progress(stage, STAGES)
     numbered = list(enumerate(jobs))[::-1]
     done = map_unordered(_run, numbered, jobs=workers.jobs, scheduler=workers.scheduler, kept=kept)
     for (number, _), result in done:
-        results[number] = result
-        workers.progress(stage * len(jobs) + len(results), STAGES * len(jobs))
+        values[number] = result
+        workers.progress(stage * len(jobs) + len(values), STAGES * len(jobs))
     workers.progress(stage + 1, STAGES)
-    return [results[number] for number in range(len(jobs))]
+    return [values[number] for number in range(len(jobs))]
 
 
 def _run(numbered: tuple[int, Job]) -> Any:
@@ -174,7 +174,7 @@ def _run(numbered: tuple[int, Job]) -> Any:
 
 
 def _choose_setting(controller: Controller) -> Any:
-    """Or the reason why the controller is not made for this scenario."""
+    """Return the controller's setting, or else the reason why it cannot play this scenario."""
     try:
         return controller.choose_setting()
     except NotApplicable as error:

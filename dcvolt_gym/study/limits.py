@@ -53,7 +53,7 @@ class Point(NamedTuple):
 
 
 def not_applying(plant: Plant) -> dict[str, str]:
-    """Why each limit that does not apply does not."""
+    """Return the limits that are not judged on this plant, each with the reason."""
     reasons = {}
     if not plant.feeder.rated:
         reasons["loading"] = "the feeder gives no ratings"
@@ -68,7 +68,7 @@ def allowed_on(plant: Plant) -> dict[str, float]:
 
 
 def figure_of(limit: str, values: Floats, split: str) -> float:
-    """From a row for each episode, and a column for each site or regulator, of which the worst counts.
+    """Reduce `(episodes, sites or regulators)` to the one figure that is judged. The worst column counts.
 
     Loading and flicker may never pass their limits. The other two are rates, so episodes are averaged.
     """

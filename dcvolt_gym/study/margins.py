@@ -11,7 +11,7 @@ from dcvolt_gym.control.rules.droop import Droop
 from dcvolt_gym.sim.band import Band
 from dcvolt_gym.sim.step.layout import HIGHEST, LATEST, VOLTAGE_BOUND
 from dcvolt_gym.study.limits import Point
-from dcvolt_gym.study.search import TOLERANCES, binding, reach_of, rough_search
+from dcvolt_gym.study.search import TOLERANCES, binding, limit_size, rough_search
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
 
@@ -48,7 +48,7 @@ class WithMargin:
 
 
 def margins_for(band: Band, given: Sequence[float]) -> list[float]:
-    """By default those that leave at least half of the band."""
+    """Return the margins to offer: those given, or else the usual ones that leave at least half of the band."""
     for margin in given:
         if not 0 <= margin < band.half_width:
             raise InputError(f"--margin is {margin:g}. Give p.u. from 0 to under {band.half_width:g}, half the band.")
@@ -71,7 +71,7 @@ def settings_for(policy: str, band: Band, margins: Sequence[float]) -> list[Sett
 def choose(
     play: Callable[[Setting, float], Point], settings: Sequence[Setting], largest_mw: float
 ) -> tuple[Setting, list[Point]]:
-    """The setting that holds the largest size, and what it tried. Near ties go to the most within the voltage limit.
+    """Return the setting that holds the largest size, and its points. The voltage limit's size breaks near ties.
 
     A setting is searched only if it passes at a size where the best so far fails, so most cost one or two plays.
     """
@@ -84,7 +84,7 @@ def choose(
 
 
 def _may_beat(best: Sequence[Point], play: Callable[[float], Point], tried: list[Point]) -> bool:
-    first, voltage = binding(best, "validation").failed, reach_of(best, "voltage", "validation").failed
+    first, voltage = binding(best, "validation").failed, limit_size(best, "voltage", "validation").failed
     if first:
         tried.append(play(first.mw))
         if not tried[-1].exceeded:
@@ -99,5 +99,5 @@ def _may_beat(best: Sequence[Point], play: Callable[[float], Point], tried: list
 def _best(searched: dict[Setting, list[Point]]) -> Setting:
     sizes = {setting: binding(points, "validation").mw for setting, points in searched.items()}
     enough = (1 - TOLERANCES["validation"]) * max(sizes.values())
-    reaches = {each: reach_of(searched[each], "voltage", "validation") for each in sizes if sizes[each] >= enough}
-    return max(reaches, key=lambda setting: (reaches[setting].mw, reaches[setting].held is not None))
+    limit_sizes = {each: limit_size(searched[each], "voltage", "validation") for each in sizes if sizes[each] >= enough}
+    return max(limit_sizes, key=lambda setting: (limit_sizes[setting].mw, limit_sizes[setting].held is not None))

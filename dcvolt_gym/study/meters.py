@@ -1,4 +1,4 @@
-"""What an engineer reads beside the metrics. A gauge is made when its episodes begin, and called after each step."""
+"""What an engineer reads beside the metrics. A meter is made when its episodes begin, and called after each step."""
 
 import itertools
 import math
@@ -18,51 +18,51 @@ from dcvolt_gym.support.arrays import Floats
 HOUR_S, TIMELINE_S = 3600.0, 300.0
 
 
-class Gauge(Protocol):
+class Meter(Protocol):
     def __call__(self, step: int) -> None:
-        """Step number `step` has been taken."""
+        """Record control step number `step`, which has just been taken."""
 
     def read(self) -> Any:
-        """The episodes are over."""
+        """Return the reading, once the episodes are over."""
 
 
-Kind = Callable[[Simulator], Gauge]
+MeterKind = Callable[[Simulator], Meter]
 
 
-class Panel:
-    """A `Watcher` that puts gauges on each batch, until it has seen `most_episodes`, and keeps what they read."""
+class MeterSet:
+    """A `Watcher` that puts meters on each batch, until it has seen `most_episodes`, and keeps what they read."""
 
-    def __init__(self, kinds: Sequence[Kind], most_episodes: float = math.inf) -> None:
-        self.readings: dict[Kind, list[Any]] = {kind: [] for kind in kinds}  # one for each batch
+    def __init__(self, kinds: Sequence[MeterKind], most_episodes: float = math.inf) -> None:
+        self.readings: dict[MeterKind, list[Any]] = {kind: [] for kind in kinds}  # one for each batch
         self._wanted = most_episodes
 
     def __call__(self, simulator: Simulator) -> Callable[[], None] | None:
         if self._wanted <= 0:
             return None
         self._wanted -= simulator.envs
-        gauges: dict[Kind, Gauge] = {}
+        meters: dict[MeterKind, Meter] = {}
         steps = itertools.count(-1)
 
         def watch() -> None:
             if (step := next(steps)) < 0:
-                gauges.update({kind: kind(simulator) for kind in self.readings})
+                meters.update({kind: kind(simulator) for kind in self.readings})
                 return
-            for gauge in gauges.values():
-                gauge(step)
-            for kind, gauge in gauges.items() if simulator.over.all() else ():
-                self.readings[kind].append(gauge.read())
+            for meter in meters.values():
+                meter(step)
+            for kind, meter in meters.items() if simulator.over.all() else ():
+                self.readings[kind].append(meter.read())
 
         return watch
 
-    def joined(self, kind: Kind) -> Floats:
+    def joined(self, kind: MeterKind) -> Floats:
         return np.concatenate(self.readings[kind])
 
-    def stresses(self) -> list["Stress"]:
-        return [stress for batch in self.readings[Extremes] for stress in batch]
+    def extremes(self) -> list["Extremes"]:
+        return [episode for batch in self.readings[ExtremesMeter] for episode in batch]
 
 
 class Flickermeters:
-    """One on each phase of each site. They take longer to read than episodes to play, so not if that is `needless`."""
+    """A flickermeter on each phase of each site. Reading them is slow, and is skipped where it is `needless`."""
 
     def __init__(self, simulator: Simulator, needless: Callable[[Simulator], bool] | None = None) -> None:
         self._simulator, self._needless, plant = simulator, needless, simulator.plant
@@ -81,7 +81,7 @@ class Flickermeters:
         self._series[:, step] = self._simulator.voltages.take(self._at)
 
     def read(self) -> Floats:
-        """`(envs, sites)`, on the worst phase. NaN where the voltage collapsed, or a feeder has fewer sites."""
+        """Return the worst phase's Pst, `(envs, sites)`. It is NaN after a collapse, or for a site that is absent."""
         plant, scenario = self._simulator.plant, self._simulator.plant.scenario
         sites = scenario.family.sites[1] if scenario.family else len(scenario.sites)
         found, whole = np.full((self._simulator.envs, sites), np.nan), ~self._simulator.collapsed[self._envs]
@@ -94,7 +94,7 @@ class Flickermeters:
 
 
 class TapCounters:
-    """One on each regulator."""
+    """A counter of tap steps on each regulator."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator, self._before = simulator, simulator.taps.copy()
@@ -108,7 +108,7 @@ class TapCounters:
             self._before = taps
 
     def read(self) -> Floats:
-        """`(envs, regulators)`: the steps an hour."""
+        """Return the tap steps an hour, `(envs, regulators)`."""
         return self._steps * (HOUR_S / scored_s(self._simulator.plant))
 
 
@@ -120,7 +120,7 @@ class Moment(NamedTuple):
     voltages: Floats  # of all the feeder's nodes
 
 
-class Stress(NamedTuple):
+class Extremes(NamedTuple):
     """One episode's extremes. An episode that collapsed before it was scored has none."""
 
     lowest: Moment
@@ -131,20 +131,20 @@ class Stress(NamedTuple):
     element: str | None  # that had this loading
 
 
-def lowest_of(stresses: Sequence[Stress]) -> Moment:
-    return min((stress.lowest for stress in stresses), key=lambda moment: moment.voltage)
+def lowest_of(extremes: Sequence[Extremes]) -> Moment:
+    return min((episode.lowest for episode in extremes), key=lambda moment: moment.voltage)
 
 
-def highest_of(stresses: Sequence[Stress]) -> Moment:
-    return max((stress.highest for stress in stresses), key=lambda moment: moment.voltage)
+def highest_of(extremes: Sequence[Extremes]) -> Moment:
+    return max((episode.highest for episode in extremes), key=lambda moment: moment.voltage)
 
 
-def most_loaded_of(stresses: Sequence[Stress]) -> Stress:
-    return max(stresses, key=lambda stress: stress.loading)
+def most_loaded_of(extremes: Sequence[Extremes]) -> Extremes:
+    return max(extremes, key=lambda episode: episode.loading)
 
 
-class Extremes:
-    """Where the voltage was lowest and highest, which element was loaded most, and each inverter's largest `|q|`."""
+class ExtremesMeter:
+    """A meter of the lowest and highest voltage, the most loaded element, and each inverter's largest `|q|`."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator, envs, nodes = simulator, simulator.envs, simulator.voltages.shape[2]
@@ -179,17 +179,17 @@ class Extremes:
                 self._most_loaded[env] = state
             self._loading = loading
 
-    def read(self) -> list[Stress]:
-        return [self._stress(env) for env in np.flatnonzero(np.isfinite(self._record[0])).tolist()]
+    def read(self) -> list[Extremes]:
+        return [self._extremes(env) for env in np.flatnonzero(np.isfinite(self._record[0])).tolist()]
 
-    def _stress(self, env: int) -> Stress:
+    def _extremes(self, env: int) -> Extremes:
         plant, names = self._plants[env], self._simulator.plant.skeleton.feeder.node_names
         lowest, highest = (
             Moment(float(voltages[node]), names[node], voltages[plant.rows])
             for node, voltages in zip(self._nodes[:, env], self._voltages[:, env], strict=True)
         )
         q_peak, ratings = (each * plant.feeder.base_mva for each in (self._q_peak[env], plant.ratings))
-        return Stress(lowest, highest, q_peak, ratings, float(self._loading[env]), self._element(env))
+        return Extremes(lowest, highest, q_peak, ratings, float(self._loading[env]), self._element(env))
 
     def _element(self, env: int) -> str | None:
         """The step keeps only the largest loading, so its case is solved again for the name."""
@@ -204,7 +204,7 @@ class Extremes:
 
 
 class Timeline:
-    """The first scored minutes of env 0, with a row for each sample."""
+    """A recorder of the first scored minutes of env 0, with a row for each sample."""
 
     def __init__(self, simulator: Simulator) -> None:
         self._simulator, plant = simulator, simulator.plant
@@ -239,6 +239,6 @@ def scored_s(plant: Plant) -> float:
 
 
 def regulators_of(plant: Plant) -> list[str]:
-    """The names of the transformers that they move."""
+    """Name the plant's regulators, each by the transformer that it moves."""
     feeder = plant.feeder
     return [feeder.elements[each.element].name for each in feeder.regulators] if isinstance(feeder, Network) else []

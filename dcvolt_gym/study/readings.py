@@ -10,9 +10,9 @@ from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.study.answer import NOTHING, Table
 from dcvolt_gym.study.meters import (
     Extremes,
+    ExtremesMeter,
     Flickermeters,
-    Panel,
-    Stress,
+    MeterSet,
     highest_of,
     lowest_of,
     most_loaded_of,
@@ -20,30 +20,30 @@ from dcvolt_gym.study.meters import (
 )
 from dcvolt_gym.support.arrays import Floats
 
-GAUGED_EPISODES = 32  # gauges take several times as long as the episodes that they watch
+METERED_EPISODES = 32  # meters take several times as long as the episodes that they watch
 MOST_INVERTERS_SHOWN = 12
 
 Readings = dict[str, Any]
 
 
 def take_readings(trial: Trial, plant: Plant, progress: Progress | None = None) -> Readings:
-    """The mean of each metric, and the keys that docs/study.md lists for `run --json`."""
-    panel = Panel([Extremes, Flickermeters], GAUGED_EPISODES)
-    means = mean_metrics(trial, plant, progress, panel)
-    stresses = panel.stresses()
+    """Return the mean of each metric, and the keys that docs/study.md lists for `run --json`."""
+    meters = MeterSet([ExtremesMeter, Flickermeters], METERED_EPISODES)
+    means = mean_metrics(trial, plant, progress, meters)
+    extremes = meters.extremes()
     return {
         **means,
         "loading_peak": means["loading_peak"] or None,
-        "voltage_lowest_at": lowest_of(stresses).node if stresses else None,
-        "voltage_highest_at": highest_of(stresses).node if stresses else None,
-        "loading_peak_at": most_loaded_of(stresses).element if stresses else None,
-        "sites": _sites(plant, panel.joined(Flickermeters)),
-        "inverters": _inverters(plant, stresses[:1] if plant.varied else stresses),
+        "voltage_lowest_at": lowest_of(extremes).node if extremes else None,
+        "voltage_highest_at": highest_of(extremes).node if extremes else None,
+        "loading_peak_at": most_loaded_of(extremes).element if extremes else None,
+        "sites": _sites(plant, meters.joined(Flickermeters)),
+        "inverters": _inverters(plant, extremes[:1] if plant.varied else extremes),
     }
 
 
 def grid_table(plant: Plant, plays: Mapping[str, Readings]) -> Table:
-    """A column is left out where the physics or the feeder has nothing to put in it."""
+    """Tabulate the grid's readings. A column is left out where the physics or the feeder has nothing to put in it."""
     rows = [{"Policy": name, **_grid_cells(plant, readings)} for name, readings in plays.items()]
     header = [heading for heading in rows[0] if any(row[heading] != NOTHING for row in rows)]
     title = "The grid: means over the episodes, and the place where it was worst in any."
@@ -51,7 +51,7 @@ def grid_table(plant: Plant, plays: Mapping[str, Readings]) -> Table:
 
 
 def inverter_table(plant: Plant, plays: Mapping[str, Readings]) -> Table:
-    """Of many inverters, those that gave the most."""
+    """Tabulate each inverter's largest reactive power. Of many, only those that gave the most are shown."""
     played = {name: readings["inverters"] for name, readings in plays.items() if readings["inverters"]}
     inverters = list(zip(*played.values(), strict=True))
     by_peak = sorted(range(len(inverters)), key=lambda at: -max(each["q_peak_var"] for each in inverters[at]))
@@ -73,16 +73,16 @@ def _peaks(inverter: tuple[Readings, ...]) -> list[float]:
 
 
 def _sites(plant: Plant, pst: Floats) -> list[Readings]:
-    """Generated feeders' sites go by their numbers."""
+    """Return each site's readings. On generated feeders the sites go by their numbers."""
     buses = range(1, pst.shape[1] + 1) if plant.varied else [site.bus for site in plant.scenario.sites]
     known = [levels[~np.isnan(levels)] for levels in pst.T]
     return [{"bus": bus, "pst": float(own.mean()) if len(own) else None} for bus, own in zip(buses, known, strict=True)]
 
 
-def _inverters(plant: Plant, stresses: list[Stress]) -> list[Readings]:
-    if not stresses:
+def _inverters(plant: Plant, extremes: list[Extremes]) -> list[Readings]:
+    if not extremes:
         return []
-    peaks, ratings = np.max([stress.q_peak_mvar for stress in stresses], axis=0), stresses[0].ratings_mva
+    peaks, ratings = np.max([episode.q_peak_mvar for episode in extremes], axis=0), extremes[0].ratings_mva
     return [
         {"bus": bus, "q_peak_var": peak * 1e6, "rating_va": round(rating * 1e6, 3) if rating < np.inf else None}
         for bus, peak, rating in zip(plant.scenario.inverter_buses, peaks.tolist(), ratings.tolist(), strict=True)

@@ -12,7 +12,7 @@ from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.study.controller import Controller
 from dcvolt_gym.study.meters import HOUR_S
-from dcvolt_gym.study.search import least, tidy
+from dcvolt_gym.study.search import least, rounded
 from dcvolt_gym.study.sizing import changed, site_sizes, size_of
 from dcvolt_gym.support.arrays import Floats
 
@@ -24,7 +24,7 @@ ADDED_SHARES = (0.25, 0.75, 2.0)  # of the sites' size, in MVA
 
 
 class Battery(NamedTuple):
-    """Summed over the sites. `storage` is each site's setting."""
+    """Storage that passes, summed over the sites. `storage` is each site's setting."""
 
     mw: float
     mwh: float  # usable
@@ -37,7 +37,7 @@ class Battery(NamedTuple):
 
 
 class Rating(NamedTuple):
-    """Of the inverters at the sites, summed."""
+    """A rating that passes, summed over the inverters at the sites."""
 
     mva: float
     added_mva: float
@@ -45,7 +45,7 @@ class Rating(NamedTuple):
 
 
 def least_storage(controller: Controller) -> Battery | None:
-    """The least share of the swing to take off the feeder, and then the least energy that does so well enough."""
+    """Find the least share of the swing to take off the feeder, and then the least energy that does so well enough."""
     plant = controller.plant
     window_s = _window_s(plant)
 
@@ -58,8 +58,8 @@ def least_storage(controller: Controller) -> Battery | None:
 
     for share in CAPACITY_SHARES:
         full_s = share * window_s
-        if gain := least(lambda gain: passes(gain, tidy(gain * full_s)), (0.5, 1.0), TOLERANCE):  # noqa: B023
-            ladder = [tidy(gain * full_s * part) for part in (0.25, 0.5, 1.0)]
+        if gain := least(lambda gain: passes(gain, rounded(gain * full_s)), (0.5, 1.0), TOLERANCE):  # noqa: B023
+            ladder = [rounded(gain * full_s * part) for part in (0.25, 0.5, 1.0)]
             capacity_s = least(partial(passes, gain), ladder, ENERGY_TOLERANCE)
             return _battery(controller, storage(gain, capacity_s or ladder[-1]))
     return None
@@ -83,12 +83,12 @@ def least_rating(controller: Controller) -> Rating | None:
         larger = inverters.model_copy(update={"ratings_mva": ratings(added_mva)})
         return controller.passes(changed(plant, inverters=larger))
 
-    added = least(passes, [tidy(share * size_of(plant)) for share in ADDED_SHARES], TOLERANCE)
+    added = least(passes, [rounded(share * size_of(plant)) for share in ADDED_SHARES], TOLERANCE)
     return None if added is None else Rating(round(float(before[shares > 0].sum()) + added, 9), added, ratings(added))
 
 
 def _window_s(plant: Plant) -> float:
-    """A whole number of cycles, over which a workload's mean stands still."""
+    """Return a window of whole cycles, over which a workload's mean stands still."""
     cycle_s = plant.cycle_s
     return round(cycle_s * math.ceil(SHORTEST_WINDOW_S / cycle_s), 1) if cycle_s else UNKNOWN_CYCLE_WINDOW_S
 
@@ -98,7 +98,7 @@ def _with_storage(plant: Plant, storage: Storage | None) -> Plant:
 
 
 def _battery(controller: Controller, storage: Storage) -> Battery:
-    """What each site's battery delivered or took at most in scored time, and what it held, in any test episode."""
+    """Measure the most power and energy that the storage needs in the scored time of any test episode."""
     plant, trial = controller.plant, controller.trial
     simulators = [Simulator(_with_storage(plant, each), 1, trial.split) for each in (None, storage)]
     sites, first = len(plant.scenario.sites), plant.unscored_steps * plant.samples_per_step

@@ -25,7 +25,7 @@ _MARK = b'name="generator" content="dcvolt study"'
 
 
 def check_place(folder: Path, *, overwrite: bool) -> None:
-    """Before the work, so that none is lost. An earlier report is replaced freely; any other file is not."""
+    """Check before the work that the report can be written. Only an earlier report is replaced freely."""
     page = folder / PAGE
     nearest = next(place for place in (folder, *folder.absolute().parents) if os.path.lexists(place))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK) or page.is_dir():
@@ -38,7 +38,7 @@ def write_report(folder: Path, study: Study) -> Path:
     template, style = ((_PARTS / name).read_text(encoding="utf-8") for name in ("report.html", "report.css"))
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     with matplotlib.rc_context(charts.STYLE):
-        pictures = {"limits": _limit_pictures(study), "closeups": _closeups(study)}
+        pictures = {"limits": _limit_pictures(study), "details": _details(study)}
     page = environment.from_string(template).render(
         style=style,
         name=study.plant.scenario.name,
@@ -58,17 +58,17 @@ def write_report(folder: Path, study: Study) -> Path:
 
 
 def _bars(study: Study) -> dict[str, Any]:
-    """Lengths are in percent of the chart's width."""
+    """Lay out the bar chart of sizes, with lengths in percent of its width."""
     whole = 1.03 * max(study.best.mw, size_of(study.plant))
     bars = [
         {
-            "name": answer.label(finding.name),
+            "name": answer.label(result.name),
             "colour": charts.colour_of(number),
-            "length": round(100 * finding.mw / whole, 2),
-            "mw": answer.megawatts(finding.mw),
-            "limit": finding.limited_by or "or more",
+            "length": round(100 * result.mw / whole, 2),
+            "mw": answer.megawatts(result.mw),
+            "limit": result.limited_by or "or more",
         }
-        for number, finding in enumerate(study.findings)
+        for number, result in enumerate(study.results)
     ]
     return {"bars": bars, "own_length": round(100 * size_of(study.plant) / whole, 2)}
 
@@ -80,25 +80,25 @@ def _limit_pictures(study: Study) -> list[dict[str, str]]:
     ]
 
 
-def _closeups(study: Study) -> list[dict[str, Any]]:
-    """Of the first controller and the best, on the same scales."""
-    pair = {each.name: each.sizes.shown for each in (study.findings[0], study.best)}
-    shown = {name: closeup for name, closeup in pair.items() if not closeup.point.collapsed}
-    moments = [pick(each.stresses) for each in shown.values() for pick in (lowest_of, highest_of)]
+def _details(study: Study) -> list[dict[str, Any]]:
+    """Draw the first controller and the best one in detail, on the same scales."""
+    pair = {each.name: each.sizes.shown for each in (study.results[0], study.best)}
+    shown = {name: detail for name, detail in pair.items() if not detail.point.collapsed}
+    moments = [pick(each.extremes) for each in shown.values() for pick in (lowest_of, highest_of)]
     span = _around([*study.plant.band, *(moment.voltage for moment in moments)])
     q_span = _around([0.0, *(q for each in shown.values() for q in each.series.q_mvar)])
     return [
         {
             "name": answer.label(name),
-            "mw": answer.megawatts(closeup.point.mw),
-            "is_own": closeup.point.mw == size_of(study.plant),
-            "lowest": lowest_of(closeup.stresses),
-            "highest": highest_of(closeup.stresses),
-            "loaded": most_loaded_of(closeup.stresses),
-            "profile": _embedded(charts.profile_figure(study.plant, closeup, span)),
-            "episode": _embedded(charts.episode_figure(study.plant, closeup, span, q_span)),
+            "mw": answer.megawatts(detail.point.mw),
+            "is_own": detail.point.mw == size_of(study.plant),
+            "lowest": lowest_of(detail.extremes),
+            "highest": highest_of(detail.extremes),
+            "loaded": most_loaded_of(detail.extremes),
+            "profile": _embedded(charts.profile_figure(study.plant, detail, span)),
+            "episode": _embedded(charts.episode_figure(study.plant, detail, span, q_span)),
         }
-        for name, closeup in shown.items()
+        for name, detail in shown.items()
     ]
 
 

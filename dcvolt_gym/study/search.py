@@ -1,4 +1,4 @@
-"""Finding the size at which each limit is reached, without assuming that a larger site is always worse."""
+"""Result the size at which each limit is reached, without assuming that a larger site is always worse."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +17,7 @@ WIDEST_GAP = 0.3  # between the sizes tried below the answer, as a share of it
 Play = Callable[[float], Point]
 
 
-class Reach(NamedTuple):
+class LimitSize(NamedTuple):
     """How far one limit lets the sites grow."""
 
     limit: str
@@ -34,29 +34,29 @@ class Reach(NamedTuple):
 
     @property
     def reached(self) -> bool:
-        """False if the range ended first, or the voltage collapsed."""
+        """Whether the limit itself was reached, before the range ended or the voltage collapsed."""
         return self.failed is not None and self.failed.exceeds(self.limit)
 
 
-def reach_of(points: Sequence[Point], limit: str, split: str) -> Reach:
+def limit_size(points: Sequence[Point], limit: str, split: str) -> LimitSize:
     failed = min((point for point in points if point.breaks(limit)), key=_size, default=None)
     below = (point for point in points if point.split == split and (failed is None or point.mw < failed.mw))
-    return Reach(limit, max(below, key=_size, default=None), failed)
+    return LimitSize(limit, max(below, key=_size, default=None), failed)
 
 
-def binding(points: Sequence[Point], split: str) -> Reach:
-    """Of the limit that is broken first. Where two are at one size, the earlier in LIMITS that was truly reached."""
-    reaches = [reach_of(points, limit, split) for limit in points[0].allowed]
-    return min(reaches, key=lambda reach: (reach.failed_mw, not reach.reached))
+def binding(points: Sequence[Point], split: str) -> LimitSize:
+    """Return the limit that is broken first. A tie goes to the earliest in LIMITS that was truly reached."""
+    limit_sizes = [limit_size(points, limit, split) for limit in points[0].allowed]
+    return min(limit_sizes, key=lambda found: (found.failed_mw, not found.reached))
 
 
 def rough_search(play: Play, largest_mw: float, known: Iterable[Point] = ()) -> list[Point]:
-    """On validation episodes, for the voltage limit and whichever binds first."""
+    """Search on validation episodes, for the voltage limit and whichever binds first."""
     points = [*known] if any(point.mw == 0 for point in known) else [*known, play(0.0)]
 
     def wanted() -> Iterable[float | None]:
-        for reach in (reach_of(points, "voltage", "validation"), binding(points, "validation")):
-            yield _next_size(points, reach, "validation", largest_mw)
+        for found in (limit_size(points, "voltage", "validation"), binding(points, "validation")):
+            yield _next_size(points, found, "validation", largest_mw)
 
     while size := next(filter(None, wanted()), None):
         points.append(play(size)._replace(mw=size))
@@ -64,12 +64,12 @@ def rough_search(play: Play, largest_mw: float, known: Iterable[Point] = ()) -> 
 
 
 def full_search(play: Play, largest_mw: float, validated: Iterable[Point], also: Iterable[Point] = ()) -> list[Point]:
-    """On test episodes, for every limit. What failed on validation episodes stays failed. `also` join in last."""
+    """Search every limit on test episodes. What failed on validation stays failed. The points `also` join last."""
     points = [*validated, play(0.0)]
 
     def wanted() -> Iterable[float | None]:
         for limit in points[0].allowed:
-            yield _next_size(points, reach_of(points, limit, "test"), "test", largest_mw)
+            yield _next_size(points, limit_size(points, limit, "test"), "test", largest_mw)
         yield _in_widest_gap(points, binding(points, "test").mw)
 
     for late in ((), also):  # a known size that passes must not make the search skip those below it
@@ -80,7 +80,7 @@ def full_search(play: Play, largest_mw: float, validated: Iterable[Point], also:
 
 
 def least(passes: Callable[[float], bool], ladder: Sequence[float], tolerance: float) -> float | None:
-    """The least amount that passes, to within a share of itself: up the ladder, then by halving. 0 is known to fail."""
+    """Find the least amount that passes, to a share of itself: up the ladder, then by halving. 0 must fail."""
     for low, high in pairwise([0.0, *ladder]):
         if passes(high):
             while high - low > tolerance * max(high, ladder[0] / 8):
@@ -90,29 +90,29 @@ def least(passes: Callable[[float], bool], ladder: Sequence[float], tolerance: f
     return None
 
 
-def tidy(mw: float) -> float:
-    """Sizes are tried as they are printed, to three digits."""
+def rounded(mw: float) -> float:
+    """Round to three digits, so that a size is tried as it is printed."""
     return float(f"{mw:.3g}")
 
 
-def _next_size(points: Sequence[Point], reach: Reach, split: str, largest_mw: float) -> float | None:
-    """The next rung, then what passed on the other split, then a size between the two that enclose the limit."""
-    held, failed = reach.held, reach.failed
+def _next_size(points: Sequence[Point], found: LimitSize, split: str, largest_mw: float) -> float | None:
+    """Pick the next rung, else what passed on the other split, else a size between those that enclose the limit."""
+    held, failed = found.held, found.failed
     if held is None:
         return None
-    tolerance = TOLERANCES[split] if reach.reached else COLLAPSE_TOLERANCE
+    tolerance = TOLERANCES[split] if found.reached else COLLAPSE_TOLERANCE
     if failed and (failed.mw <= (1 + tolerance) * held.mw or failed.mw < SMALLEST_SHARE * largest_mw):
         return None
-    rungs = [*(tidy(largest_mw * rung / RUNGS) for rung in range(1, RUNGS)), largest_mw]
-    sizes = [size for size in rungs if held.mw < size < reach.failed_mw][:1]
-    sizes += sorted((point.mw for point in points if held.mw < point.mw < reach.failed_mw), reverse=True)
+    rungs = [*(rounded(largest_mw * rung / RUNGS) for rung in range(1, RUNGS)), largest_mw]
+    sizes = [size for size in rungs if held.mw < size < found.failed_mw][:1]
+    sizes += sorted((point.mw for point in points if held.mw < point.mw < found.failed_mw), reverse=True)
     if failed:
-        sizes += [tidy(size) for size in (_estimate(reach.limit, held, failed, tolerance), (held.mw + failed.mw) / 2)]
-    return next((size for size in sizes if held.mw < size < reach.failed_mw), None)
+        sizes += map(rounded, (_estimate(found.limit, held, failed, tolerance), (held.mw + failed.mw) / 2))
+    return next((size for size in sizes if held.mw < size < found.failed_mw), None)
 
 
 def _estimate(limit: str, held: Point, failed: Point, tolerance: float) -> float:
-    """By a straight line where the figure is smooth, and far enough inside both ends to close the gap from either."""
+    """Interpolate the limit's size where its figure is smooth, far enough inside both ends to close the gap."""
     if failed.collapsed or not LIMITS[limit].smooth or held.split != failed.split:
         return (held.mw + failed.mw) / 2
     low, high, gap = held.figures[limit], failed.figures[limit], failed.mw - held.mw
@@ -124,7 +124,7 @@ def _estimate(limit: str, held: Point, failed: Point, tolerance: float) -> float
 def _in_widest_gap(points: Sequence[Point], answer_mw: float) -> float | None:
     sizes = sorted(point.mw for point in points if point.split == "test" and point.mw <= answer_mw)
     low, high = max(pairwise(sizes), key=lambda pair: pair[1] - pair[0], default=(0.0, 0.0))
-    return tidy((low + high) / 2) if high - low > WIDEST_GAP * answer_mw else None
+    return rounded((low + high) / 2) if high - low > WIDEST_GAP * answer_mw else None
 
 
 def _size(point: Point) -> float:

@@ -8,7 +8,7 @@ from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.site_load import SiteLoad
-from dcvolt_gym.study.search import tidy
+from dcvolt_gym.study.search import rounded
 from dcvolt_gym.support.draws import Draws
 from dcvolt_gym.support.errors import InputError, notify
 
@@ -17,7 +17,7 @@ LOADABILITY_TRIALS = 2.0 ** np.arange(-20, 10.1, 1 / 8)  # times the scenario's 
 
 
 def as_studied(scenario: Scenario) -> Plant:
-    """On AC physics, with episodes that differ, and with one size in MW for each site."""
+    """Return the plant to study: on AC physics, with episodes that differ, and with one size in MW for each site."""
     scenario.grid  # noqa: B018 (refuses generated feeders)
     if scenario.episode_key is not None:
         notify(f"{scenario.name} fixes one episode with episode_key. A study leaves that out, and plays many.")
@@ -44,7 +44,7 @@ def size_of(plant: Plant) -> float:
 
 
 def at_size(plant: Plant, mw: float) -> Plant:
-    """The sites keep their proportions. All else stays as it is, the inverters' ratings too."""
+    """Resize the sites to `mw` in all, keeping their proportions. The inverters' ratings stay as they are."""
     whole = sum(site_sizes(plant))
     sizes = [mw * (own / whole) for own in site_sizes(plant)]
     sites = zip(plant.scenario.sites, sizes, strict=True)
@@ -52,7 +52,7 @@ def at_size(plant: Plant, mw: float) -> Plant:
 
 
 def changed(plant: Plant, **fields: Any) -> Plant:
-    """For changes that leave the feeder and the places of its devices alone, whose model is then shared."""
+    """Change fields that leave the feeder and the places of its devices alone, so that its model is shared."""
     new = Plant(plant.scenario.model_copy(update=fields))
     new.feeder, new.model = plant.feeder, plant.model
     return new
@@ -64,17 +64,17 @@ def loadability_mw(plant: Plant) -> float:
     loads[: len(plant.scenario.sites)] = np.outer(site_sizes(plant), LOADABILITY_TRIALS) / plant.feeder.base_mva
     solved = plant.physics.flow(loads, np.zeros((plant.agents, len(LOADABILITY_TRIALS)))).solved
     last = np.logical_and.accumulate(solved).sum() - 1
-    return tidy(size_of(plant) * LOADABILITY_TRIALS[max(last, 0)])
+    return rounded(size_of(plant) * LOADABILITY_TRIALS[max(last, 0)])
 
 
 def _peak_mw(plant: Plant, number: int) -> float:
-    """The high end of a range. A swing gives each episode its own size, of which this is the mean."""
+    """Return a site's one size: the high end of its range, or the mean of the sizes that its swing gives."""
     site, base_mva = plant.scenario.sites[number], plant.feeder.base_mva
     low, high = site.swing or site.peak_mw or (0.0, 0.0)
     if site.swing:
         load = SiteLoad(site.model_copy(update={"swing": (high, high)}), plant.drop_per_load(number), base_mva)
         keys = (episode_key("validation", 0, episode) for episode in range(SWING_EPISODES))
-        high = tidy(base_mva * float(np.mean([load.draw(Draws(key), np.empty(plant.samples))[1] for key in keys])))
+        high = rounded(base_mva * float(np.mean([load.draw(Draws(key), np.empty(plant.samples))[1] for key in keys])))
     if site.swing or low != high:
         given = "its swing" if low == (site.swing or (low, high))[1] else "the high end of its range"
         notify(f"The site at bus {site.bus} is studied at {high:g} MW, from {given}.")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from dcvolt_gym.study.answer import answer, notes
-from dcvolt_gym.study.hosting import Finding, Study
+from dcvolt_gym.study.hosting import Result, Study
 from dcvolt_gym.study.limits import LIMITS
 from dcvolt_gym.study.sizing import size_of
 
@@ -19,24 +19,24 @@ def summary(study: Study) -> dict[str, Any]:
         "limits": {limit: study.allowed.get(limit) for limit in LIMITS},
         "seed": study.seed,
         "episodes": study.episodes,
-        "policies": {finding.name: _entry(finding) for finding in study.findings},
+        "policies": {result.name: _entry(result) for result in study.results},
     }
 
 
-def _entry(finding: Finding) -> dict[str, Any]:
-    reaches, own, setting, battery = finding.reaches, finding.sizes.own.point, finding.setting, finding.storage
+def _entry(result: Result) -> dict[str, Any]:
+    limit_sizes, own, setting, battery = result.limit_sizes, result.sizes.own.point, result.setting, result.storage
     return {
-        "mw": finding.mw,
-        "limited_by": finding.limited_by,
-        "limited_at": finding.sizes.limited_at,
-        "limits_mw": {limit: reaches[limit].mw if limit in reaches else None for limit in LIMITS},
-        "unreached": [limit for limit, reach in reaches.items() if not reach.reached],
-        "passes_with_no_site": finding.first.held is not None,
-        "validation_mw": finding.validation_mw,
+        "mw": result.mw,
+        "limited_by": result.limited_by,
+        "limited_at": result.sizes.limited_at,
+        "limits_mw": {limit: limit_sizes[limit].mw if limit in limit_sizes else None for limit in LIMITS},
+        "unreached": [limit for limit, bracket in limit_sizes.items() if not bracket.reached],
+        "passes_with_no_site": result.first.held is not None,
+        "validation_mw": result.validation_mw,
         "setting": setting._asdict() if setting.gain_share else {"margin": setting.margin},
-        "passes": finding.passes,
+        "passes": result.passes,
         "breaks": own.exceeded,
         "figures": {limit: None if own.collapsed else own.figures.get(limit) for limit in LIMITS},
         "storage": battery and {"mw": battery.mw, "mwh": battery.mwh, "table": battery.table},
-        "inverters": finding.rating and finding.rating._asdict(),
+        "inverters": result.rating and result.rating._asdict(),
     }

@@ -22,7 +22,7 @@ LOSS_SHARE = 0.15
 AC_NODE_S, AC_SHORTEST_S, AC_LONGEST_S = 500_000, 10.0, 1200.0
 
 
-def cautions(plant: Plant, plays: Mapping[str, Readings], split: str, seed: int, episodes: int) -> Iterator[str]:
+def run_warnings(plant: Plant, plays: Mapping[str, Readings], split: str, seed: int, episodes: int) -> Iterator[str]:
     scenario = plant.scenario
     if all(readings["collapsed"] for readings in plays.values()):
         yield "the voltage collapsed, which is charged as a blackout. The sites may be too large for this feeder."

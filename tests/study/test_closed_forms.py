@@ -108,9 +108,9 @@ def test_taps_bind_where_the_simulator_counts_too_many():
             limits={"ignore": ["loading", "flicker"], "tap_steps_per_hour": 45},
         )
 
-    (found,) = run_study(scenario(1), ["none"], episodes=1).findings
+    (found,) = run_study(scenario(1), ["none"], episodes=1).results
     assert (found.limited_by, found.sizes.limited_at) == ("taps", "trafo")
-    assert 0 < found.mw < found.reaches["voltage"].mw
+    assert 0 < found.mw < found.limit_sizes["voltage"].mw
 
     def steps(point):
         return episode_metrics(Plant(scenario(point.mw)), NoControl(), point.split, 0, 1)["tap_steps"][0]

@@ -8,7 +8,7 @@ from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.study.limits import Point, figure_of
 from dcvolt_gym.study.margins import Setting, WithMargin, choose, margins_for
-from dcvolt_gym.study.search import binding, full_search, least, reach_of, rough_search
+from dcvolt_gym.study.search import binding, full_search, least, limit_size, rough_search
 from dcvolt_gym.study.sizing import as_studied, at_size, site_sizes
 from dcvolt_gym.support.errors import Notice
 
@@ -23,7 +23,7 @@ def point(mw, split, out_of_band, flicker_mw=1e9):
 def test_each_limit_is_found_to_one_percent_from_below_in_few_plays(voltage_mw, flicker_mw):
     points = full_search(lambda mw: point(mw, "test", mw > voltage_mw, flicker_mw), 20, [])
     for limit, true_mw in (("voltage", voltage_mw), ("flicker", flicker_mw)):
-        assert 0.99 * true_mw <= reach_of(points, limit, "test").mw <= true_mw
+        assert 0.99 * true_mw <= limit_size(points, limit, "test").mw <= true_mw
     assert binding(points, "test").limit == ("voltage" if voltage_mw < flicker_mw else "flicker")
     assert len({each.mw for each in points}) == len(points) <= 32
 

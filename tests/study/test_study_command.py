@@ -85,7 +85,7 @@ def test_a_three_phase_feeder_is_reported_by_node(tmp_path):
     site = {"bus": feeder.buses[2], "profile": "h100", "peak_mw": 0.5}
     scenario = Scenario(feeder=feeder, band=(0.8, 1.1), sites=[site], timing={"duration_s": 40})
     study = run_study(scenario, ["droop"], episodes=1, margins=[0])
-    node = study.best.sizes.own.stresses[0].lowest.node
+    node = study.best.sizes.own.extremes[0].lowest.node
     assert study.best.mw > 0 and "." in node and f"p.u. at {node}" in write_report(tmp_path, study).read_text()
 
 

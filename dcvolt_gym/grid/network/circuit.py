@@ -20,7 +20,7 @@ NUDGE = 1e-5  # p.u. of power, for derivatives
 
 
 class Circuit:
-    """Levels are `(devices + 1, cases)`: a row for each device, and last the drift of the network's own loads.
+    """A network ready to solve. Levels are `(devices + 1, cases)`: each device, then the drift of its own loads.
 
     With a `pattern` made for a larger network, the tables are laid out for that one, and `rows` places the nodes in it.
     """
@@ -35,7 +35,7 @@ class Circuit:
             self._junctions[own] = [pattern.network.nodes[row].junction for row in self.rows.tolist()]
         self.terms, self.terminals, self.relays = self._tables()
         self.links = self._links(devices)
-        self.sheet = self._sheet()
+        self.state = self._state()
 
     def flow(self, levels: Floats, taps: Floats | None = None, *, loading: bool = False) -> PowerFlow:
         """Solve with the taps held, by default where they settle at nominal load."""
@@ -59,7 +59,7 @@ class Circuit:
 
     @property
     def nominal_relays(self) -> Records:
-        """At rest at nominal load, which is how every episode finds them."""
+        """The relays at rest at nominal load, which is how every episode finds them."""
         return self._start[1]
 
     @property
@@ -83,20 +83,20 @@ class Circuit:
         return self._started(self.relays, np.zeros(self.devices + 1))
 
     def _started(self, relays: Records, levels: Floats | None = None) -> tuple[Floats, Records]:
-        """A factored sheet and a copy of these relays, settled under `levels` if there are any."""
-        sheet, relays = self.sheet.copy(), relays.copy()
+        """A factored state and a copy of these relays, settled under `levels` if there are any."""
+        state, relays = self.state.copy(), relays.copy()
         case = np.empty(0) if levels is None else np.array(levels, np.float64)
-        _start(self.pattern.indices, sheet.reshape(-1, 1), self.terminals, self.terms, relays, self.links, case)
-        return sheet, relays
+        _start(self.pattern.indices, state.reshape(-1, 1), self.terminals, self.terms, relays, self.links, case)
+        return state, relays
 
     def _solve(self, levels: Floats, start: tuple[Floats, Records], loading: bool) -> PowerFlow:
         indices, cases = self.pattern.indices, levels.shape[1]
-        sheet, shown = aligned_zeros(len(self.sheet)), aligned_zeros(len(indices.shown) + 3)
-        sheet[:] = start[0][:, None]
+        state, shown = aligned_zeros(len(self.state)), aligned_zeros(len(indices.shown) + 3)
+        state[:] = start[0][:, None]
         voltages, losses = np.empty((len(indices.shown), cases)), np.empty((2, cases))
         shares = np.zeros((len(self.network.elements) * loading, cases))
         tables = (self.terminals, self.terms, start[1], self.links)
-        _solve(indices, start[0], sheet, shown, *tables, np.array(levels, float, order="C"), voltages, losses, shares)
+        _solve(indices, start[0], state, shown, *tables, np.array(levels, float, order="C"), voltages, losses, shares)
         return PowerFlow(voltages[self.rows], losses[0], losses[1] > 0, shares if loading else None)
 
     def _rank(self, junctions: Ints | Sequence[int]) -> Ints:
@@ -152,44 +152,44 @@ class Circuit:
             links += [(number, self.pattern.ports[Port(*ends)], share.real, share.imag) for ends in pairs]
         return np.array(links, LINK)
 
-    def _sheet(self) -> Floats:
+    def _state(self) -> Floats:
         pattern, (parts,), there = self.pattern, self.pattern.indices.parts, self._junctions.tolist()
-        sheet = np.zeros(parts["end"])
+        state = np.zeros(parts["end"])
         loads = [load._replace(junction=there[load.junction], other=there[load.other]) for load in self.network.loads]
         ports = np.array([pattern.ports[port_of(load)] for load in loads], np.int64)
-        np.add.at(sheet[parts["nominal"] :].view(complex), ports, [load.power for load in loads])
+        np.add.at(state[parts["nominal"] :].view(complex), ports, [load.power for load in loads])
         junctions, currents = source_currents(self.network)
-        np.add.at(sheet[parts["forcing"] :].view(complex), [pattern.sourced[there[at]] for at in junctions], currents)
-        return sheet
+        np.add.at(state[parts["forcing"] :].view(complex), [pattern.sourced[there[at]] for at in junctions], currents)
+        return state
 
 
 @inlined_kernel
-def _add_devices(indices: Indices, sheet: Floats, links: Records, levels: Floats) -> None:
+def _add_devices(indices: Indices, state: Floats, links: Records, levels: Floats) -> None:
     for link in links:
-        kernels.add_power(indices, sheet, link, levels[link["device"]])
+        kernels.add_power(indices, state, link, levels[link["device"]])
 
 
 @kernel
 def _start(
-    indices: Indices, sheets: Floats, terminals: Records, terms: Records, relays: Records, links: Records, case: Floats
+    indices: Indices, states: Floats, terminals: Records, terms: Records, relays: Records, links: Records, case: Floats
 ) -> None:
-    sheet = sheets[:, 0]  # strided, like a lane of a tile, so that one compiled form serves both
+    state = states[:, 0]  # strided, like a lane of a tile, so that one compiled form serves both
     for relay in relays:
         move_to(relay, relay["tap"])
-    kernels.factor(indices, sheet, terms, relays)
-    kernels.start_unloaded(indices, sheet)
+    kernels.factor(indices, state, terms, relays)
+    kernels.start_unloaded(indices, state)
     if len(case):
-        kernels.scale_loads(indices, sheet, case[-1])
-        _add_devices(indices, sheet, links, case)
-        if not settle(indices, sheet, terminals, terms, relays, EXACT)[0]:
-            kernels.start_unloaded(indices, sheet)
+        kernels.scale_loads(indices, state, case[-1])
+        _add_devices(indices, state, links, case)
+        if not settle(indices, state, terminals, terms, relays, EXACT)[0]:
+            kernels.start_unloaded(indices, state)
 
 
 @kernel
 def _solve(
     indices: Indices,
     start: Floats,
-    sheet: Floats,
+    state: Floats,
     shown: Floats,
     terminals: Records,
     terms: Records,
@@ -200,23 +200,23 @@ def _solve(
     losses: Floats,
     loading: Floats,
 ) -> None:
-    """`losses` has a second row, for whether each case was solved. `shown` has three rows to spare."""
+    """Solve each case. A second row of `losses` says whether it was solved. `shown` has three rows to spare."""
     parts, solving, drift, drawn = indices.parts[0], shown[-3], shown[-2], shown[-1]
     for first in range(0, levels.shape[1], LANES):
         lanes = min(LANES, levels.shape[1] - first)
         for row in range(parts["voltages"], parts["currents"]):
-            put(sheet, row, entry(start, row))
+            put(state, row, entry(start, row))
         for lane in range(LANES):
             solving[lane], drift[lane] = lane < lanes, levels[-1, first + min(lane, lanes - 1)]
-        kernels.scale_loads(indices, sheet, load(drift))
+        kernels.scale_loads(indices, state, load(drift))
         for lane in range(lanes):
-            _add_devices(indices, sheet[:, lane], links, levels[:, first + lane])
-        result = kernels.iterate(indices, sheet, EXACT, load(solving))
-        kernels.show_voltages(indices, sheet, result[0], shown)
+            _add_devices(indices, state[:, lane], links, levels[:, first + lane])
+        result = kernels.iterate(indices, state, EXACT, load(solving))
+        kernels.show_voltages(indices, state, result[0], shown)
         store(solving, result[0])
         store(drawn, result[1])
         for lane in range(lanes):
-            case, own = first + lane, sheet[parts["voltages"] :, lane]
+            case, own = first + lane, state[parts["voltages"] :, lane]
             for node in range(len(voltages)):
                 voltages[node, case] = shown[node, lane]
             losses[1, case] = solving[lane]

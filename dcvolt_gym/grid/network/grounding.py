@@ -34,7 +34,7 @@ def grounding_loads(network: Network) -> list[Load]:
 
 
 def _solver(network: Network) -> Callable[[Complexes], Complexes] | None:
-    """From currents to voltages with no load, with ground last. None where grounding means nothing."""
+    """Return a solver from currents to unloaded voltages, with ground last, or None on a balanced network."""
     if not network.three_phase:
         return None
     from scipy.sparse import coo_array

@@ -1,6 +1,6 @@
 """AC power flow on a network, by fixed-point current injection over sparse factors of its admittance matrix.
 
-Loads stay out of the matrix, so it is factored only when a tap moves. A *sheet* holds the numbers that differ between
+Loads stay out of the matrix, so it is factored only when a tap moves. A *state* holds the numbers that differ between
 cases: `(rows, lanes)` for sixteen side by side, or `(rows,)` for one. Both give the same digits, and a case stops
 changing once it has converged, so its result does not depend on the others.
 """
@@ -60,40 +60,40 @@ def _value(term: Record, relays: Records) -> tuple[float, float]:
 
 
 @inner_kernel
-def factor(indices: Indices, sheet: Floats, terms: Records, relays: Records) -> None:
+def factor(indices: Indices, state: Floats, terms: Records, relays: Records) -> None:
     """Assemble one case's matrix at its present taps, and factor it as L D U. The diagonal holds 1 / D."""
     size = len(indices.starts) - 1
     for row in range(indices.parts[0]["voltages"]):
-        put(sheet, row, 0.0)
+        put(state, row, 0.0)
     for term in terms:
         if term["entry"] >= 0:
-            _add_pair(sheet, term["entry"], *_value(term, relays))
+            _add_pair(state, term["entry"], *_value(term, relays))
     for pivot in range(size):
-        real, imag = pair(sheet, pivot)
+        real, imag = pair(state, pivot)
         squared = real * real + imag * imag
         inverse = (real / squared, -imag / squared) if squared else (0.0, 0.0)  # a junction that this case lacks
-        _put_pair(sheet, pivot, *inverse)
+        _put_pair(state, pivot, *inverse)
         for update in indices.updates[indices.update_starts[pivot] : indices.update_starts[pivot + 1]]:
-            _subtract_pair(sheet, update[0], *times(times(pair(sheet, update[1]), inverse), pair(sheet, update[2])))
+            _subtract_pair(state, update[0], *times(times(pair(state, update[1]), inverse), pair(state, update[2])))
         for at in range(size + indices.starts[pivot], size + indices.starts[pivot + 1]):
-            _put_pair(sheet, at, *times(pair(sheet, at), inverse))
+            _put_pair(state, at, *times(pair(state, at), inverse))
             if indices.upper:
-                _put_pair(sheet, at + indices.upper, *times(pair(sheet, at + indices.upper), inverse))
+                _put_pair(state, at + indices.upper, *times(pair(state, at + indices.upper), inverse))
 
 
 @inner_kernel
-def start_unloaded(indices: Indices, sheet: Floats) -> None:
+def start_unloaded(indices: Indices, state: Floats) -> None:
     """Set one case's voltages to those with no load, from which the iteration finds the high solution."""
     parts = indices.parts[0]
     for row in range(parts["voltages"], parts["nominal"]):
-        put(sheet, row, 0.0)
-    _substitute(indices, sheet, 1.0)
+        put(state, row, 0.0)
+    _substitute(indices, state, 1.0)
 
 
 @inlined_kernel
-def scale_loads(indices: Indices, sheet: Floats, drift: Lanes) -> None:
+def scale_loads(indices: Indices, state: Floats, drift: Lanes) -> None:
     """Set the ports' powers to the network's own loads. Devices are added to them with `add_power`."""
-    nominal, powers = sheet[indices.parts[0]["nominal"] :], sheet[indices.parts[0]["powers"] :]
+    nominal, powers = state[indices.parts[0]["nominal"] :], state[indices.parts[0]["powers"] :]
     for at in range(len(indices.ports)):
         p, q = pair(nominal, at)
         scale = 1.0 + indices.ports[at]["drifts"] * drift
@@ -101,20 +101,20 @@ def scale_loads(indices: Indices, sheet: Floats, drift: Lanes) -> None:
 
 
 @inlined_kernel
-def add_power(indices: Indices, sheet: Floats, link: Record, level: float) -> None:
-    _add_pair(sheet[indices.parts[0]["powers"] :], link["place"], link["p"] * level, link["q"] * level)
+def add_power(indices: Indices, state: Floats, link: Record, level: float) -> None:
+    _add_pair(state[indices.parts[0]["powers"] :], link["place"], link["p"] * level, link["q"] * level)
 
 
 @inner_kernel
-def iterate(indices: Indices, sheet: Floats, tolerance: float, solving: Lanes) -> tuple[Lanes, Lanes]:
-    """Solve from the voltages in the sheet, where `solving` is 1.
+def iterate(indices: Indices, state: Floats, tolerance: float, solving: Lanes) -> tuple[Lanes, Lanes]:
+    """Solve from the voltages in the state, where `solving` is 1.
 
     Returns 1 where there is a solution, and the active power that loads draw from junctions other than the sources'.
     """
     solved = before = drawn = solving * 0.0
     for count in range(MOST_ITERATIONS):
-        consumed = _draw_currents(indices, sheet)
-        change = _substitute(indices, sheet, solving)
+        consumed = _draw_currents(indices, state)
+        change = _substitute(indices, state, solving)
         close = converged(change, before, tolerance) if count < PATIENCE else RESTLESS - change
         done = where_positive(close, solving, 0.0)
         drawn = where_positive(done, consumed, drawn)
@@ -125,9 +125,9 @@ def iterate(indices: Indices, sheet: Floats, tolerance: float, solving: Lanes) -
 
 
 @inlined_kernel
-def _draw_currents(indices: Indices, sheet: Floats) -> Lanes:
+def _draw_currents(indices: Indices, state: Floats) -> Lanes:
     parts = indices.parts[0]
-    voltages, currents, powers = sheet[parts["voltages"] :], sheet[parts["currents"] :], sheet[parts["powers"] :]
+    voltages, currents, powers = state[parts["voltages"] :], state[parts["currents"] :], state[parts["powers"] :]
     ground = len(indices.starts) - 1
     for junction in range(ground + 1):
         _put_pair(currents, junction, 0.0, 0.0)
@@ -166,20 +166,20 @@ def _share(curve: Floats, first: int, level: Lanes) -> Lanes:
 
 
 @inner_kernel
-def _substitute(indices: Indices, sheet: Floats, solving: Lanes) -> Lanes:
+def _substitute(indices: Indices, state: Floats, solving: Lanes) -> Lanes:
     """Turn the currents, and the sources', into voltages. Returns their largest change."""
     parts, starts, below, size = indices.parts[0], indices.starts, indices.below, len(indices.starts) - 1
-    voltages, values = sheet[parts["voltages"] :], sheet[parts["currents"] :]
-    lower, upper = sheet[2 * size :], sheet[2 * (size + indices.upper) :]
+    voltages, values = state[parts["voltages"] :], state[parts["currents"] :]
+    lower, upper = state[2 * size :], state[2 * (size + indices.upper) :]
     for at in range(len(indices.sourced)):
-        _add_pair(values, indices.sourced[at], *pair(sheet[parts["forcing"] :], at))
+        _add_pair(values, indices.sourced[at], *pair(state[parts["forcing"] :], at))
     for column in range(size):
         value = pair(values, column)
         for at in range(starts[column], starts[column + 1]):
             _subtract_pair(values, below[at], *times(pair(lower, at), value))
     change = solving * 0.0
     for column in range(size - 1, -1, -1):
-        real, imag = times(pair(sheet, column), pair(values, column))
+        real, imag = times(pair(state, column), pair(values, column))
         for at in range(starts[column], starts[column + 1]):
             product = times(pair(upper, at), pair(values, below[at]))
             real, imag = real - product[0], imag - product[1]
@@ -191,8 +191,8 @@ def _substitute(indices: Indices, sheet: Floats, solving: Lanes) -> Lanes:
 
 
 @inlined_kernel
-def show_voltages(indices: Indices, sheet: Floats, solved: Lanes, magnitudes: Floats) -> None:
-    voltages = sheet[indices.parts[0]["voltages"] :]
+def show_voltages(indices: Indices, state: Floats, solved: Lanes, magnitudes: Floats) -> None:
+    voltages = state[indices.parts[0]["voltages"] :]
     for node in range(len(indices.shown)):
         real, imag = pair(voltages, indices.shown[node])
         put(magnitudes, node, where_positive(solved, root(real * real + imag * imag), 0.0))

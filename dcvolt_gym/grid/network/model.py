@@ -38,7 +38,7 @@ class Node(NamedTuple):
 
 
 class TapChanger(NamedTuple):
-    """The tapped winding has `1 + step * position` times its nominal turns."""
+    """A transformer's taps. The tapped winding has `1 + step * position` times its nominal turns."""
 
     terminals: tuple[int, ...]  # of that winding, as indices into the element's `junctions`
     position: float = 0.0  # at which the element's admittance is given
@@ -154,7 +154,7 @@ class Network:
 
     @cached_property
     def device_buses(self) -> tuple[Bus, ...]:
-        """What `buses = "all"` means."""
+        """The buses that can hold a device: all whose voltage no source fixes."""
         nodes = (self.nodes[row] for row in self.scored)
         return tuple(dict.fromkeys(node.bus for node in nodes if node.junction not in self._held))
 
@@ -187,7 +187,7 @@ class Network:
         return rows
 
     def scaled(self, factor: float) -> "Network":
-        """With the loads that drift times `factor`."""
+        """Return the network with the loads that drift times `factor`."""
         if factor == 1:
             return self
         return replace(self, loads=tuple(load._replace(power=load.power * factor**load.drifts) for load in self.loads))

@@ -21,7 +21,7 @@ from dcvolt_gym.support.arrays import Complexes, Floats, Ints, Records, record
 from dcvolt_gym.support.errors import InputError
 
 PORT = record(junction="u4", other="u4", curve="i4", drifts="f8", per_volt="f8")
-# A sheet holds the numbers of one case, or of sixteen. These are its parts' first rows; complex numbers take two.
+# A state holds the numbers of one case, or of sixteen. These are its parts' first rows; complex numbers take two.
 PARTS = record(factors="i8", voltages="i8", currents="i8", nominal="i8", powers="i8", forcing="i8", end="i8")
 
 
@@ -138,8 +138,8 @@ def _minimum_degree(network: Network) -> tuple[list[int], list[list[int]]]:
         for junction in live:
             joined[junction] |= live - {junction}
     # Ties go to the junction that has waited longest, so that neighbours in the order seldom wait for each other.
-    turns = itertools.count()
-    waiting = [(len(others), next(turns), junction) for junction, others in enumerate(joined)]
+    arrivals = itertools.count()
+    waiting = [(len(others), next(arrivals), junction) for junction, others in enumerate(joined)]
     heapq.heapify(waiting)
     columns: dict[int, list[int]] = {}
     work = 0
@@ -154,5 +154,5 @@ def _minimum_degree(network: Network) -> tuple[list[int], list[list[int]]]:
         for other in sorted(others):
             joined[other].discard(junction)
             joined[other] |= others - {other}
-            heapq.heappush(waiting, (len(joined[other]), next(turns), other))
+            heapq.heappush(waiting, (len(joined[other]), next(arrivals), other))
     return list(columns), list(columns.values())

@@ -1,4 +1,4 @@
-"""The relays that move a network's taps. Each function works on one case's sheet, whose power flow is solved."""
+"""The relays that move a network's taps. Each function works on one case's state, whose power flow is solved."""
 
 import math
 
@@ -42,14 +42,14 @@ RELAY = record(
 
 @inner_kernel
 def settle(
-    indices: Indices, sheet: Floats, terminals: Records, terms: Records, relays: Records, tolerance: float
+    indices: Indices, state: Floats, terminals: Records, terms: Records, relays: Records, tolerance: float
 ) -> tuple[float, float]:
     """Solve, and move the taps until all rest, those with the shortest delay first. Returns what `iterate` does."""
-    solved, drawn = iterate(indices, sheet, tolerance, 1.0)
+    solved, drawn = iterate(indices, state, tolerance, 1.0)
     for _ in range(MOST_ROUNDS):
         soonest = math.inf
         for relay in relays:
-            _read(relay, terminals, terms, relays, sheet[indices.parts[0]["voltages"] :])
+            _read(relay, terminals, terms, relays, state[indices.parts[0]["voltages"] :])
             if _can_move(relay):
                 soonest = min(soonest, relay["delay_s"])
         if soonest == math.inf or not solved:
@@ -58,13 +58,13 @@ def settle(
             if _can_move(relay) and relay["delay_s"] == soonest:
                 taps = min(max(math.floor(SETTLING_SHARE * abs(relay["wanted"])), 1), relay["most_at_once"])
                 move_to(relay, relay["tap"] + math.copysign(taps, relay["wanted"]))
-        factor(indices, sheet, terms, relays)
-        solved, drawn = iterate(indices, sheet, tolerance, 1.0)
+        factor(indices, state, terms, relays)
+        solved, drawn = iterate(indices, state, tolerance, 1.0)
     return solved, drawn
 
 
 @inner_kernel
-def watch(indices: Indices, sheet: Floats, terminals: Records, terms: Records, relays: Records, now_s: float) -> int:
+def regulate(indices: Indices, state: Floats, terminals: Records, terms: Records, relays: Records, now_s: float) -> int:
     """Read the relays, and move one tap of each whose time has come. Returns how many moved.
 
     Outside the band a timer starts, and inside it is cleared. The first tap follows after the delay, and each further
@@ -72,7 +72,7 @@ def watch(indices: Indices, sheet: Floats, terminals: Records, terms: Records, r
     happens if the voltage leaves the band again by then, and the timer that it overtook runs on.
     """
     for relay in relays:
-        if not _read(relay, terminals, terms, relays, sheet[indices.parts[0]["voltages"] :]):
+        if not _read(relay, terminals, terms, relays, state[indices.parts[0]["voltages"] :]):
             if relay["armed"]:
                 relay["armed"], relay["due_s"] = False, IDLE
         elif not relay["armed"] and _can_move(relay):
@@ -92,7 +92,7 @@ def watch(indices: Indices, sheet: Floats, terminals: Records, terms: Records, r
             else:
                 relay["armed"] = False
     if moved:
-        factor(indices, sheet, terms, relays)
+        factor(indices, state, terms, relays)
     return moved
 
 

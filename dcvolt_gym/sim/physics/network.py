@@ -9,7 +9,7 @@ import numpy as np
 from dcvolt_gym.grid.network import kernels
 from dcvolt_gym.grid.network.model import PHASES
 from dcvolt_gym.grid.network.pattern import Indices
-from dcvolt_gym.grid.network.regulators import MOST_ROUNDS, RELAY_PERIOD_S, move_to, settle, watch
+from dcvolt_gym.grid.network.regulators import MOST_ROUNDS, RELAY_PERIOD_S, move_to, regulate, settle
 from dcvolt_gym.grid.power_flow import LINK, PowerFlow
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities
 from dcvolt_gym.loads.trace import SAMPLE_S
@@ -35,10 +35,10 @@ class NetworkPhysics(Physics):
 
     def solver(self, envs: int, varied: bool) -> Solver:
         model, circuit, feeders = self.model, self.model.circuit, envs if varied else 1
-        rows = len(circuit.sheet)
+        rows = len(circuit.state)
         solver = NetworkSolver(
             indices=circuit.pattern.indices,
-            sheets=aligned_zeros(tiles_for(envs), rows) if envs >= FEWEST_SIDE_BY_SIDE else np.zeros((1, rows, envs)),
+            states=aligned_zeros(tiles_for(envs), rows) if envs >= FEWEST_SIDE_BY_SIDE else np.zeros((1, rows, envs)),
             terminals=np.zeros((feeders, len(circuit.terminals)), circuit.terminals.dtype),
             terms=np.zeros((feeders, len(circuit.terms)), circuit.terms.dtype),
             source_links=np.zeros((feeders, len(PHASES) * len(model.devices)), LINK),
@@ -47,13 +47,13 @@ class NetworkPhysics(Physics):
             relays=np.zeros((envs, len(circuit.relays)), circuit.relays.dtype),
             q=aligned_zeros(tiles_for(envs), model.agents),
         )
-        solver.sheets[:] = circuit.sheet[:, None]
+        solver.states[:] = circuit.state[:, None]
         if not varied:
             self._fill(solver, 0)
         return solver
 
     def install(self, solver: "NetworkSolver", env: int, rows: Ints) -> None:
-        solver.sheets[env // LANES, :, env % LANES] = self.model.circuit.sheet
+        solver.states[env // LANES, :, env % LANES] = self.model.circuit.state
         self._fill(solver, env)
 
     def relays(self, solver: "NetworkSolver", envs: int) -> Records:
@@ -83,7 +83,7 @@ class NetworkPhysics(Physics):
 
 class NetworkSolver(NamedTuple):
     indices: Indices
-    sheets: Floats  # (tiles, rows, lanes)
+    states: Floats  # (tiles, rows, lanes)
     terminals: Records  # these five are for all envs, or for each
     terms: Records
     source_links: Records
@@ -97,68 +97,68 @@ class NetworkSolver(NamedTuple):
             put(self.q[tile], agent, entry(q, agent))
         for lane in range(LANES if opening else 0):
             if tally[ACTIVE, lane]:
-                env, sheet = tile * LANES + lane, self.sheets[tile, :, lane]
+                env, state = tile * LANES + lane, self.states[tile, :, lane]
                 for relay in range(self.relays.shape[1]):
                     self.relays[env, relay] = self.first_relays[own(self.first_relays, env)][relay]
                     move_to(self.relays[env, relay], self.relays[env, relay]["tap"])
-                kernels.factor(self.indices, sheet, self.terms[own(self.terms, env)], self.relays[env])
-                kernels.start_unloaded(self.indices, sheet)
+                kernels.factor(self.indices, state, self.terms[own(self.terms, env)], self.relays[env])
+                kernels.start_unloaded(self.indices, state)
 
     def solve(self, tile: int, levels: Floats, work: Floats, tally: Floats) -> None:
-        indices, sheets, active = self.indices, self.sheets[tile], 0.0
+        indices, states, active = self.indices, self.states[tile], 0.0
         for lane in range(LANES):
             active += tally[ACTIVE, lane]
         together = active >= FEWEST_SIDE_BY_SIDE  # never at an opening, which is one env's
         if together:
-            kernels.scale_loads(indices, sheets, entry(levels, len(levels) - 1))
+            kernels.scale_loads(indices, states, entry(levels, len(levels) - 1))
         for lane in range(LANES):
             if tally[ACTIVE, lane]:
                 if not together:
-                    kernels.scale_loads(indices, sheets[:, lane], levels[-1, lane])
+                    kernels.scale_loads(indices, states[:, lane], levels[-1, lane])
                 for link in self.source_links[own(self.source_links, tile * LANES + lane)]:
-                    kernels.add_power(indices, sheets[:, lane], link, levels[link["device"], lane])
+                    kernels.add_power(indices, states[:, lane], link, levels[link["device"], lane])
                 for link in self.inverter_links[own(self.inverter_links, tile * LANES + lane)]:
-                    kernels.add_power(indices, sheets[:, lane], link, self.q[tile, link["device"], lane])
+                    kernels.add_power(indices, states[:, lane], link, self.q[tile, link["device"], lane])
         if together:
-            solved, drawn = kernels.iterate(indices, sheets, kernels.TOLERANCE, entry(tally, ACTIVE))
+            solved, drawn = kernels.iterate(indices, states, kernels.TOLERANCE, entry(tally, ACTIVE))
             put(tally, SOLVED, solved)
             put(tally, DRAWN, drawn)
         for lane in range(LANES):
             if tally[ACTIVE, lane]:
-                _finish(self, tile * LANES + lane, sheets[:, lane], tally[:, lane], together)
+                _finish(self, tile * LANES + lane, states[:, lane], tally[:, lane], together)
                 if not together:
-                    kernels.show_voltages(indices, sheets[:, lane], tally[SOLVED, lane], work[VOLTAGE, :, lane])
+                    kernels.show_voltages(indices, states[:, lane], tally[SOLVED, lane], work[VOLTAGE, :, lane])
         if together:
-            kernels.show_voltages(indices, sheets, entry(tally, SOLVED), work[VOLTAGE])
+            kernels.show_voltages(indices, states, entry(tally, SOLVED), work[VOLTAGE])
 
     def read_loading(self, tile: int, work: Floats, tally: Floats) -> None:
         for lane in range(LANES):
             if tally[ACTIVE, lane] and not tally[FAILED, lane]:
-                env, voltages = tile * LANES + lane, self.sheets[tile, self.indices.parts[0]["voltages"] :, lane]
+                env, voltages = tile * LANES + lane, self.states[tile, self.indices.parts[0]["voltages"] :, lane]
                 for terminal in self.terminals[own(self.terminals, env)]:
                     share = kernels.loading_of(terminal, self.terms[own(self.terms, env)], self.relays[env], voltages)
                     tally[LOADING, lane] = max(tally[LOADING, lane], share)
 
 
 @inner_kernel
-def _finish(solver: NetworkSolver, env: int, sheet: Floats, tally: Floats, is_solved: bool) -> None:
+def _finish(solver: NetworkSolver, env: int, state: Floats, tally: Floats, is_solved: bool) -> None:
     """One env's sample, from its loads or its first solution: taps that are due move, and it is solved again."""
     indices, relays = solver.indices, solver.relays[env]
     terminals, terms = solver.terminals[own(solver.terminals, env)], solver.terms[own(solver.terms, env)]
     solved, drawn = tally[SOLVED], tally[DRAWN]
     if tally[SAMPLE] == 0:
-        solved, drawn = settle(indices, sheet, terminals, terms, relays, kernels.TOLERANCE)
+        solved, drawn = settle(indices, state, terminals, terms, relays, kernels.TOLERANCE)
     elif not is_solved:
-        solved, drawn = kernels.iterate(indices, sheet, kernels.TOLERANCE, 1.0)
+        solved, drawn = kernels.iterate(indices, state, kernels.TOLERANCE, 1.0)
     for _ in range(MOST_ROUNDS if len(relays) and int(tally[SAMPLE]) % SAMPLES_PER_READING == 0 else 0):
-        moved = watch(indices, sheet, terminals, terms, relays, tally[SAMPLE] * SAMPLE_S) if solved else 0
+        moved = regulate(indices, state, terminals, terms, relays, tally[SAMPLE] * SAMPLE_S) if solved else 0
         if not moved:
             break
         tally[TAP_STEPS] += moved
-        solved, drawn = kernels.iterate(indices, sheet, kernels.TOLERANCE, 1.0)
+        solved, drawn = kernels.iterate(indices, state, kernels.TOLERANCE, 1.0)
     tally[SOLVED] = solved
     if solved:
-        tally[LOSSES] += kernels.supplied(terminals, terms, relays, sheet[indices.parts[0]["voltages"] :]) - drawn
+        tally[LOSSES] += kernels.supplied(terminals, terms, relays, state[indices.parts[0]["voltages"] :]) - drawn
     else:
         tally[FAILED] += 1.0
-        kernels.start_unloaded(indices, sheet)
+        kernels.start_unloaded(indices, state)
