@@ -15,7 +15,7 @@ from dcvolt_gym.support.paths import is_library
 
 _WRITTEN = "written"  # by the policy itself, so it is scratch and no part of the policy
 _SYSTEM = ("/proc/", "/sys/", "/dev/", "/etc/")
-_KERNEL_CACHES = (".nbi", ".nbc")
+_KERNEL_CACHES = (".nbi", ".nbc")  # ours, and those of a policy that uses Numba
 _recorder: ContextVar["LoadedFiles | None"] = ContextVar("recorder", default=None)
 
 

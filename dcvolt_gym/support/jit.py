@@ -1,20 +1,20 @@
-"""Numba compilation with a disk cache that stays right when any kernel's source changes."""
+"""The decorators that compile kernels with Numba."""
 
 import functools
-import hashlib
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.extending import overload_method, register_jitable
 
-from dcvolt_gym.support.paths import PACKAGE, cache_dir
+from dcvolt_gym.support.kernel_cache import COMPILED, METHODS, KernelCache
+from dcvolt_gym.support.paths import PACKAGE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_LAYERS = ("support", "grid", "loads", "sim", "control", "learn")  # those with kernels, from the bottom
 _INNER = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -24,12 +24,14 @@ def kernel(function: Function) -> Function:
 
 
 def inlined_kernel(function: Function) -> Function:
-    """A `kernel` small enough to belong inside its caller's loop. Only kernels call it, which saves compiling."""
+    """Compile a small function into its callers' loops. Only kernels call it, which saves compiling."""
+    COMPILED.add(function)
     return cast(Function, register_jitable(**_INNER, forceinline=True)(function))
 
 
 def inner_kernel(function: Function) -> Function:
-    """A `kernel` that only kernels call."""
+    """Compile a function that only kernels call."""
+    COMPILED.add(function)
     return cast(Function, register_jitable(**_INNER)(function))
 
 
@@ -40,6 +42,7 @@ def kernel_method(declared: Function) -> Function:
     def find(self: Any, *arguments: Any) -> Any:
         return getattr(self.instance_class, declared.__name__)
 
+    METHODS.add(declared.__name__)
     options = {**_INNER, "forceinline": True}
     overload_method(numba.types.BaseNamedTuple, declared.__name__, jit_options=options, strict=False)(find)
     return declared
@@ -56,7 +59,7 @@ def parallel_kernel(function: Function) -> Function:
 
 
 def compiled_for(function: Any, *example: Any) -> Any:
-    """The machine code for arguments like `example`. Calling it skips Numba's type checks, which cost microseconds."""
+    """Return machine code for arguments like `example`. Calling it skips the microseconds of Numba's type checks."""
     return function.compile(tuple(map(numba.typeof, example))) if hasattr(function, "compile") else function
 
 
@@ -79,30 +82,7 @@ event.register("numba:compile", _Announcer())
 
 def _compile(function: Function, **options: bool) -> Function:
     # No fastmath: vector and scalar code must round alike, or an episode would depend on the batch size.
-    compile_with = functools.partial(numba.njit, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-    users_choice = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = _cache_folder(function.__module__)
-    try:
-        return cast(Function, compile_with(cache=True)(function))
-    except RuntimeError:  # nowhere to write: compile in every process instead
-        return cast(Function, compile_with()(function))
-    finally:
-        numba.config.CACHE_DIR = users_choice
-
-
-def _cache_folder(module: str) -> str:
-    """Numba watches only a kernel's own file, not those of the kernels it calls, so the folder's name covers those."""
-    layer = next((name for name in _LAYERS if module.startswith(f"{PACKAGE.name}.{name}.")), _LAYERS[-1])
-    return f"{numba.config.CACHE_DIR or cache_dir() / 'kernels'}/{_digest(layer)}"
-
-
-@functools.cache
-def _digest(layer: str) -> str:
-    """Of the kernels and the record layouts in this layer and those below, which are all that it can use."""
-    below = _LAYERS[: _LAYERS.index(layer)]
-    digest = hashlib.sha256(_digest(below[-1]).encode() if below else b"")
-    for path in sorted((PACKAGE / layer).rglob("*.py")):
-        source = path.read_bytes()
-        if b"dcvolt_gym.support.jit" in source or b" = record(" in source:
-            digest.update(source)
-    return digest.hexdigest()[:16]
+    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    compiled._cache = KernelCache(function, (options, Path(__file__).read_bytes()))
+    COMPILED.add(function)
+    return cast(Function, compiled)

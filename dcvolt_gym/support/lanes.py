@@ -20,7 +20,6 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-import dcvolt_gym.support.jit  # noqa: F401 (makes this file part of the kernel cache's name)
 from dcvolt_gym.support.arrays import Floats
 
 LANES = 16
