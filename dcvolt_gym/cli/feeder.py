@@ -115,7 +115,7 @@ def _print_voltages(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) ->
 
 def _substations(grid: "Grid") -> str:
     from dcvolt_gym.grid.feeder import Feeder
-    from dcvolt_gym.grid.readers.listing import some_of
+    from dcvolt_gym.grid.readers.netlist import some_of
 
     buses = [grid.substation] if isinstance(grid, Feeder) else list(dict.fromkeys(each.bus for each in grid.sources))
     return f"{'buses' if len(buses) > 1 else 'bus'} {some_of(buses)}"
@@ -123,7 +123,7 @@ def _substations(grid: "Grid") -> str:
 
 def _print_summary(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) -> None:
     from dcvolt_gym.grid.feeder import Feeder
-    from dcvolt_gym.grid.readers.listing import some_of
+    from dcvolt_gym.grid.readers.netlist import some_of
 
     if flow.solved:
         print(f"AC losses: {facts['losses_w'] / 1e3:,.2f} kW")

@@ -98,7 +98,7 @@ def fetch(
 ) -> None:
     """Download the paper's recordings, and check them against the catalogue."""
     from dcvolt_gym.loads.catalogue import recordings, recordings_dir
-    from dcvolt_gym.loads.fetch import fetch_recording, is_present
+    from dcvolt_gym.loads.fetch import fetch_recording, find_fault
 
     catalogue, folder = recordings(), out or recordings_dir()
     for name in names or ():
@@ -107,7 +107,7 @@ def fetch(
     for name in names or catalogue:
         recording = catalogue[name.lower()]
         path = folder / recording.file_name
-        if overwrite or not is_present(recording, folder):
+        if overwrite or find_fault(recording, folder):
             refuse_to_overwrite(path, overwrite=overwrite or out is None)
             fetch_recording(recording, folder, base_url)
         print(f"{name}: {path} ({recording.origin})")

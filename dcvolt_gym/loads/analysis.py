@@ -27,7 +27,7 @@ class Phases:
 
     @cached_property
     def regular(self) -> Bools:
-        """Which cycles last about the usual time, unlike those with a stall or a checkpoint."""
+        """Mark the cycles that last about the usual time, unlike those with a stall or a checkpoint."""
         cycles = np.diff(self.rises)
         return np.asarray(np.abs(cycles / np.median(cycles) - 1) <= _TOLERANCE)
 
@@ -55,26 +55,22 @@ class Phases:
         return float(self.compute_s.mean() / self.cycle_s)
 
     def reversed(self, samples: int) -> "Phases":
-        """The phases of the same trace played backwards, less the cycle that no rise would close."""
+        """Return the phases of the same trace played backwards, less the cycle that no rise would close."""
         return Phases(samples - self.falls[::-1], samples - self.rises[-2:0:-1], self.explained)
 
     def segments(self, power: Floats, *, compute: bool) -> list[Floats]:
-        """The samples of one phase in each regular cycle."""
+        """Return the samples of one phase in each regular cycle."""
         starts, ends = (self.rises[:-1], self.falls) if compute else (self.falls, self.rises[1:])
         return [power[start:end] for start, end in zip(starts[self.regular], ends[self.regular], strict=True)]
 
     def levels(self, power: Floats) -> tuple[float, float]:
-        """The median power in communication and in compute, away from the edges."""
-        low, high = (
-            np.concatenate(
-                [part[len(part) // 5 : len(part) - len(part) // 5] for part in self.segments(power, compute=on)]
-            )
-            for on in (False, True)
-        )
+        """Return the median power in communication and in compute, away from the edges."""
+        phases = (self.segments(power, compute=on) for on in (False, True))
+        low, high = (np.concatenate([x[len(x) // 5 : len(x) - len(x) // 5] for x in parts]) for parts in phases)
         return float(np.median(low)), float(np.median(high))
 
     def edges_s(self, power: Floats) -> tuple[float, float]:
-        """How long the typical rise and fall take, from 10% to 90% of the step."""
+        """Measure how long the typical rise and fall take, from 10% to 90% of the step."""
         low, high = self.levels(power)
         reach = int(np.clip(min(self.compute_s.mean(), self.communication_s.mean()) / SAMPLE_S / 2, 1, 300))
         shape = (power - low) / (high - low or 1)
@@ -96,14 +92,14 @@ class Summary(NamedTuple):
 
 def summarise(trace: Trace) -> Summary:
     power, phases = trace.power, find_phases(trace.power)
-    duration_s, idle_s = round(trace.duration_s, 1), round(_idle_samples(power, phases) * SAMPLE_S, 1)
+    duration_s, idle_s = round(trace.duration_s, 1), round(idle_samples(power, phases) * SAMPLE_S, 1)
     shape = [round(value, 3) for value in (phases.compute_share, *phases.edges_s(power))] if phases else []
     watts = trace.mean_w, float(power.min()), float(power.max())
     return Summary(trace.devices, duration_s, *watts, idle_s, trace.cycle_s, *shape)
 
 
 def find_phases(power: Floats) -> Phases | None:
-    """The split into two phases that is most regular and explains most, or None if none gives a cycle."""
+    """Find the split into two phases that is most regular and explains most, or None if none gives a cycle."""
     if len(power) < 8 or np.ptp(power) <= 1e-9 * np.abs(power).max():
         return None
     centred = (power - power.mean()) / np.ptp(power)
@@ -115,23 +111,14 @@ def find_phases(power: Floats) -> Phases | None:
     return _best_split(centred, [(values, first.levels(centred)) for values in smoothed]) or first
 
 
-def find_cycle_s(power: Floats) -> float | None:
-    phases = find_phases(power)
-    return None if phases is None else round(phases.cycle_s, 2)
-
-
-def idle_samples(power: Floats) -> int:
-    """How many samples at the start come before the job does; 0 if it is already running."""
-    return _idle_samples(power, find_phases(power))
-
-
 def idle_tail_samples(power: Floats, phases: Phases | None) -> int:
-    """How many samples at the end come after the job does; 0 if they are few, or it is still running."""
-    tail = _idle_samples(power[::-1], phases and phases.reversed(len(power)))
+    """Count the samples at the end that come after the job does; 0 if they are few, or it is still running."""
+    tail = idle_samples(power[::-1], phases and phases.reversed(len(power)))
     return tail if tail >= max(_SHORTEST_TAIL, 0.02 * len(power)) else 0
 
 
-def _idle_samples(power: Floats, phases: Phases | None) -> int:
+def idle_samples(power: Floats, phases: Phases | None) -> int:
+    """Count the samples at the start that come before the job does; 0 if it is already running."""
     if phases is None:
         first, busy = np.median(power[:10]), np.quantile(power, 0.9)
         start = int(np.argmax(power > (first + busy) / 2))
@@ -162,7 +149,7 @@ def _best_split(centred: Floats, trials: list[tuple[Floats, tuple[float, float]]
 
 
 def _level_pairs(values: Floats) -> Iterator[tuple[float, float]]:
-    """The two main levels; then those within each, since idle time or spikes may make up one of the main two."""
+    """Yield the two main levels, then those within each, since idle time or spikes may make up a main one."""
     if len(values) > _LEVEL_SAMPLES:
         values = values[np.random.default_rng(0).integers(len(values), size=_LEVEL_SAMPLES)]
     ordered = np.sort(values)
@@ -174,24 +161,24 @@ def _level_pairs(values: Floats) -> Iterator[tuple[float, float]]:
 
 
 def _best_cut(ordered: Floats) -> int:
-    """Otsu's threshold: the cut that leaves the least variance within its two sides."""
+    """Find Otsu's threshold, the cut that leaves the least variance within its two sides."""
     below = np.arange(1, len(ordered))
     excess = np.cumsum(ordered - ordered.mean())[:-1]
     return int(np.argmax(excess**2 / (below * (len(ordered) - below)))) + 1
 
 
 def _crossings(values: Floats, low: float, high: float) -> Ints:
-    """Alternate rises and falls, from a rise on. An edge must cross the middle third, and is placed halfway."""
+    """Find alternate rises and falls, from a rise on. An edge must cross the middle third, and is placed halfway."""
     third = (high - low) / 3
     decided = np.flatnonzero((values > high - third) | (values < low + third))
     is_high = values[decided] > low + third
-    turns = np.flatnonzero(is_high[1:] != is_high[:-1])
-    edges: Ints = (decided[turns] + decided[turns + 1] + 1) // 2
+    changes = np.flatnonzero(is_high[1:] != is_high[:-1])
+    edges: Ints = (decided[changes] + decided[changes + 1] + 1) // 2
     return edges[1:] if len(is_high) and is_high[0] else edges
 
 
 def _debounced(edges: Ints) -> Iterator[Ints]:
-    """Whole cycles, from a rise to a rise, with ever longer dips and spikes ignored."""
+    """Yield the edges of whole cycles, from a rise to a rise, with ever longer dips and spikes ignored."""
     seen = 0
     for shortest in _SHORTEST_PHASES:
         for first in (1, 0):

@@ -39,19 +39,19 @@ def sunshine(clouds: Clouds, draws: Draws, out: Floats) -> None:
             levels += [level, 2 - clouds.depth - level]
     corners = np.array([times, levels])
     for plant in out:
-        _join(corners, draws.uniform(0, lag_s), SAMPLE_S, plant)
+        _interpolate(corners, draws.uniform(0, lag_s), SAMPLE_S, plant)
 
 
 def drift(settings: Drift, draws: Draws, out: Floats) -> None:
     """Fill `out` with the change of the feeder's loads, as a share of their nominal values."""
     start, pace = draws.uniform(), SAMPLE_S / max(settings.period_s, SHORTEST_S)
     levels = np.maximum(settings.sd * draws.normals(int(start + (len(out) - 1) * pace) + 2), -1.0)
-    _join(np.array([np.arange(len(levels)), levels]), start, pace, out)
+    _interpolate(np.array([np.arange(len(levels)), levels]), start, pace, out)
 
 
 @kernel
-def _join(corners: Floats, start: float, pace: float, out: Floats) -> None:
-    """`numpy.interp(start + pace * samples, *corners)` to the last bit, without a search for every sample."""
+def _interpolate(corners: Floats, start: float, pace: float, out: Floats) -> None:
+    """Compute `numpy.interp(start + pace * samples, *corners)` to the last bit, without a search per sample."""
     times, levels, first = corners[0], corners[1], 0
     for corner in range(len(times) - 1):
         time, level, until = times[corner], levels[corner], times[corner + 1]

@@ -63,7 +63,7 @@ def recordings_dir() -> Path:
 
 
 def read_recording(recording: Recording, folder: Path) -> Trace:
-    """One pass of the paper's window, from the upstream file or from a copy that is already cut."""
+    """Read one pass of the paper's window, from the upstream file or from a copy that is already cut."""
     from dcvolt_gym.loads.logs.reader import read_log
 
     path = folder / recording.file_name
@@ -82,7 +82,7 @@ def read_recording(recording: Recording, folder: Path) -> Trace:
 
 
 def mismatch(recording: Recording, trace: Trace) -> str | None:
-    """How `trace` differs from the catalogue's facts, which stand in for checksums that nobody has published."""
+    """Say how `trace` differs from the catalogue's facts, which stand in for checksums that nobody has published."""
     if recording.mean_w and abs(trace.mean_w / recording.mean_w - 1) > _MEAN_TOLERANCE:
         return f"its mean is {trace.mean_w:.0f} W, not {recording.mean_w:.0f} W"
     if recording.duration_s and abs(trace.duration_s - recording.duration_s) > _SLACK_S:

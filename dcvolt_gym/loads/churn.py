@@ -28,7 +28,7 @@ class Churn(Settings):
 
 
 def job_slices(churn: Churn | None, draws: Draws, samples: int) -> list[slice]:
-    """Even shares of the episode, with each change moved by up to a quarter of a share."""
+    """Divide an episode evenly among its jobs, with each change moved by up to a quarter of a share."""
     jobs = max(min(churn.job_changes + 1, samples // SHORTEST_JOB_SAMPLES), 1) if churn else 1
     changes = [round((job + draws.uniform(-0.25, 0.25)) * samples / jobs) for job in range(1, jobs)]
     return [slice(*ends) for ends in pairwise([0, *changes, samples])]

@@ -23,16 +23,12 @@ class _BoundedBuffer(io.BytesIO):
         return super().write(data)
 
 
-def is_present(recording: Recording, folder: Path) -> bool:
-    return _fault(recording, folder) is None
-
-
 def fetch_recording(recording: Recording, folder: Path, base_url: str | None = None) -> Path:
     url, path = recording.url(base_url), folder / recording.file_name
     content = _download(url, path)
     with tempfile.TemporaryDirectory() as scratch:
         write_atomically(Path(scratch, recording.file_name), content)
-        if fault := _fault(recording, Path(scratch)):
+        if fault := find_fault(recording, Path(scratch)):
             raise InputError(
                 f"{url} is not the recording in the catalogue, and was not kept. Try a mirror with --base-url. "
                 f"The fault: {fault.replace(str(Path(scratch, recording.file_name)), 'the download')}"
@@ -59,7 +55,7 @@ def _download(url: str, path: Path) -> bytes:
     return content.getvalue()
 
 
-def _fault(recording: Recording, folder: Path) -> str | None:
+def find_fault(recording: Recording, folder: Path) -> str | None:
     try:
         with warnings.catch_warnings(action="ignore", category=Notice):
             return mismatch(recording, read_recording(recording, folder))

@@ -22,7 +22,7 @@ _FEW_CYCLES = 5
 
 
 def fit_profile(trace: Trace) -> Profile:
-    """Only regular cycles count, so an idle start, checkpoints and long stalls do not shape the profile."""
+    """Fit a profile to a trace's regular cycles, so that an idle start, checkpoints and stalls do not shape it."""
     phases = find_phases(trace.power)
     if phases is None:
         raise InputError(
@@ -72,7 +72,7 @@ def _rounded(value: float | np.floating) -> float:
 
 
 def _aligned(segments: list[Floats], head: int, tail: int) -> Floats:
-    """A row for each phase, from its edge on, with NaN on the ramps and past its end."""
+    """Stack the phases as rows, each from its edge on, with NaN on the ramps and past its end."""
     rows = np.full((len(segments), max(map(len, segments))), np.nan)
     for row, segment in zip(rows, segments, strict=True):
         first, last = min(head, len(segment) // 3), len(segment) - min(tail, len(segment) // 3)
@@ -94,7 +94,7 @@ def _correlation(rows: Floats, lag: int) -> float:
 
 
 def _stall(compute: Floats) -> tuple[Stall | None, Bools]:
-    """A dip that the typical compute phase has, and the moments that it covers."""
+    """Find a dip that the typical compute phase has, and the moments that it covers."""
     moments = np.arange(compute.shape[1])
     common = ~np.isnan(compute.sum(axis=0))
     typical = np.where(common, np.median(np.nan_to_num(compute), axis=0), 1)
@@ -113,7 +113,7 @@ def _stall(compute: Floats) -> tuple[Stall | None, Bools]:
 
 
 def _surge(compute: Floats) -> tuple[Surge | None, Floats]:
-    """The fading extra power that best explains how compute phases begin, and its value at each moment."""
+    """Find the fading extra power that best explains how compute phases begin, and its value at each moment."""
     moments, counts = np.arange(compute.shape[1]), np.count_nonzero(~np.isnan(compute), axis=0)
     sums = np.nansum(compute, axis=0)
     surge, extra = None, np.zeros(len(moments))
@@ -132,7 +132,7 @@ def _surge(compute: Floats) -> tuple[Surge | None, Floats]:
 
 
 def _pulses(compute: Floats) -> tuple[Pulses | None, Pulses | None, Bools]:
-    """Spikes and dips that are too far out to be ripple, and the samples in them."""
+    """Find the spikes and dips that are too far out to be ripple, and the samples in them."""
     known = compute[~np.isnan(compute)]
     in_pulse = np.zeros(compute.shape, np.bool_)
     if not len(known):
@@ -152,12 +152,8 @@ def _pulses(compute: Floats) -> tuple[Pulses | None, Pulses | None, Bools]:
         heights = np.maximum.reduceat(excess.ravel(), starts)
         levels = np.quantile(centre + sign * heights, [0.1, 0.9])
         widths_s = np.quantile(2 * (ends - starts) * SAMPLE_S, [0.1, 0.9])
-        found.append(
-            Pulses(
-                per_minute=_rounded(len(starts) / minutes),
-                level=(max(_rounded(levels[0]), 0), max(_rounded(levels[1]), 0)),
-                width_s=(_rounded(widths_s[0]), _rounded(widths_s[1])),
-            )
-        )
+        level = (max(_rounded(levels[0]), 0), max(_rounded(levels[1]), 0))
+        width_s = (_rounded(widths_s[0]), _rounded(widths_s[1]))
+        found.append(Pulses(per_minute=_rounded(len(starts) / minutes), level=level, width_s=width_s))
         in_pulse |= beyond
     return found[0], found[1], in_pulse

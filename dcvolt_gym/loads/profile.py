@@ -68,7 +68,7 @@ def profile_names() -> list[str]:
 
 
 def load_profile(source: str | Path) -> Profile:
-    """A shipped profile by name, or a profile file."""
+    """Load a shipped profile by its name, or a profile file."""
     path = Path(source)
     if isinstance(source, str) and source.lower() in profile_names():
         path = shipped("traces", "profiles", f"{source.lower()}.toml")

@@ -7,7 +7,7 @@ SIGNED_LOW_RATIO = 0.46  # for a trace that goes below zero, and so gives only a
 
 
 def load_range(power: Floats) -> tuple[float, float]:
-    """The 5th and 95th percentiles, as `numpy.percentile` gives them, in a fraction of its time."""
+    """Return the 5th and 95th percentiles, as `numpy.percentile` gives them, in a fraction of its time."""
     whole, part = divmod(TAIL * (len(power) - 1), 1)
     rank = int(whole) + 1
     values = power.copy()

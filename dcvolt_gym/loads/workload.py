@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.loads.profile import Profile, Pulses
+from dcvolt_gym.loads.profile import Profile
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.draws import Draws, normal_at, normal_from, random_bits, uniform_at
@@ -44,7 +44,7 @@ def generate(
     natural_s = profile.compute_s * compute + profile.communication_s
     per_second = (cycle_s or natural_s) / natural_s / SAMPLE_S
     ramp = edges * RAMP_PER_EDGE / SAMPLE_S
-    stall, surge = profile.stall, profile.surge
+    stall, surge, low = profile.stall, profile.surge, profile.low_ratio
     _draw_phases(
         out,
         draws.key(),
@@ -57,15 +57,17 @@ def generate(
     )
     noise = ripple_with(*profile.ripple_correlation)
     spread = (profile.communication_ripple_sd, profile.ripple_sd * ripple)
-    _add_ripple(out, draws.key(), tuple(noise), spread, profile.low_ratio)
+    _add_ripple(out, draws.key(), tuple(noise), spread, low)
     for pulses in (profile.spikes, profile.dips):
         if pulses and pulses.per_minute > 0:
-            _add_pulses_of(pulses, draws.key(), out, profile.low_ratio)
+            levels = (low + (1 - low) * pulses.level[0], low + (1 - low) * pulses.level[1])
+            widths = (pulses.width_s[0] / SAMPLE_S, pulses.width_s[1] / SAMPLE_S)
+            _add_pulses(out, draws.key(), 60 / SAMPLE_S / pulses.per_minute, levels, widths, (1 + low) / 2)
 
 
 @functools.cache
 def ripple_with(short: float, long: float) -> Ripple:
-    """Noise whose correlation is `short` at 0.1 s and, as nearly as that allows, `long` at 1 s."""
+    """Design noise whose correlation is `short` at 0.1 s and, as nearly as that allows, `long` at 1 s."""
     if short > 0 and long > short**10:  # a slow wander under white noise
         lag1 = min((long / short) ** (1 / 9), 0.999)
         share = min(short / lag1, 1.0)
@@ -79,12 +81,6 @@ def ripple_with(short: float, long: float) -> Ripple:
     return Ripple(short * (1 - lag2), lag2, math.sqrt((1 - lag2**2) * (1 - short**2)), 0.0)
 
 
-def _add_pulses_of(pulses: Pulses, key: int, out: Floats, low: float) -> None:
-    levels = (low + (1 - low) * pulses.level[0], low + (1 - low) * pulses.level[1])
-    widths = (pulses.width_s[0] / SAMPLE_S, pulses.width_s[1] / SAMPLE_S)
-    _add_pulses(out, key, 60 / SAMPLE_S / pulses.per_minute, levels, widths, (1 + low) / 2)
-
-
 @kernel
 def _draw_phases(
     out: Floats,
@@ -96,7 +92,7 @@ def _draw_phases(
     stall: tuple[float, float, float],
     surge: tuple[float, float],
 ) -> None:
-    """0 in communication and 1 in compute, with ramps centred on the edges. Times are in samples."""
+    """Write 0 in communication and 1 in compute, with ramps centred on the edges. Times are in samples."""
     for sample in range(len(out)):
         out[sample] = 0.0
     rise, fall = max(ramps[0], 1e-6), max(ramps[1], 1e-6)
@@ -114,19 +110,19 @@ def _draw_phases(
             level = min(since * per_rise + 0.5, (time - first - offset) * per_fall + 0.5, top)
             phase[offset] = max(phase[offset], level)
         if stall[1] > 0 and up + stall[0] < time:
-            _pull_towards(out, up + stall[0], stall[1], stall[2])
+            _add_triangle(out, up + stall[0], stall[1], stall[2])
 
 
 @inlined_kernel
-def _pull_towards(out: Floats, centre: float, width: float, level: float) -> None:
-    """A triangular pulse that reaches `level` at its centre."""
+def _add_triangle(out: Floats, centre: float, width: float, level: float) -> None:
+    """Add a triangular pulse that reaches `level` at its centre."""
     for sample in range(max(math.ceil(centre - width / 2), 0), min(math.ceil(centre + width / 2), len(out))):
         out[sample] += (level - out[sample]) * (1 - abs(sample - centre) / (width / 2))
 
 
 @kernel
 def _add_ripple(out: Floats, key: int, noise: tuple[float, ...], spread: tuple[float, float], low: float) -> None:
-    """Also turns steps into shares of the compute-phase power."""
+    """Add the ripple, and turn steps into shares of the compute-phase power."""
     lag1, lag2, drive, white = noise
     latest = earlier = 0.0
     for counter in range(-SETTLING_SAMPLES, 0):
@@ -150,5 +146,5 @@ def _add_pulses(
             return
         if out[int(time)] > computing:
             level = levels[0] + (levels[1] - levels[0]) * uniform_at(key, draw + 1)
-            _pull_towards(out, float(int(time)), widths[0] + (widths[1] - widths[0]) * uniform_at(key, draw + 2), level)
+            _add_triangle(out, float(int(time)), widths[0] + (widths[1] - widths[0]) * uniform_at(key, draw + 2), level)
         draw += 3

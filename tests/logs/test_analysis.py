@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import shared
 
-from dcvolt_gym.loads.analysis import find_cycle_s, find_phases, idle_samples, summarise
+from dcvolt_gym.loads.analysis import find_phases, idle_samples, summarise
 from dcvolt_gym.loads.fit import fit_profile
 from dcvolt_gym.loads.logs import read_trace
 from dcvolt_gym.loads.profile import load_profile, profile_names
@@ -33,19 +33,19 @@ def test_summary_of_a_known_shape():
 @pytest.mark.parametrize("idle_w", [60, 400])
 def test_an_idle_lead_in_is_found_and_does_not_hide_the_cycle(idle_w):
     power = np.concatenate([np.full(3000, idle_w), np.tile(CYCLE, 10)])
-    assert find_cycle_s(power) == pytest.approx(20)
-    assert 3000 <= idle_samples(power) <= 3050
+    assert find_phases(power).cycle_s == pytest.approx(20)
+    assert 3000 <= idle_samples(power, find_phases(power)) <= 3050
 
 
 def test_a_running_job_has_no_lead_in():
-    assert idle_samples(np.tile(CYCLE, 10)) == idle_samples(np.full(100, 5.0)) == 0
+    assert {idle_samples(each, find_phases(each)) for each in (np.tile(CYCLE, 10), np.full(100, 5.0))} == {0}
 
 
 @pytest.mark.parametrize("samples", [300, 3000, 20_000])
 @pytest.mark.parametrize("smoothing", [1, 20, 200])
 def test_noise_has_no_cycle(samples, smoothing):
     noises = np.random.default_rng(0).normal(size=(10, samples + smoothing))
-    assert {find_cycle_s(np.convolve(noise, np.ones(smoothing), "valid")) for noise in noises} == {None}
+    assert {find_phases(np.convolve(noise, np.ones(smoothing), "valid")) for noise in noises} == {None}
 
 
 @pytest.mark.parametrize("name", profile_names())

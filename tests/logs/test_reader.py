@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from helpers import shared
 
-from dcvolt_gym.loads.logs import LogOptions, read_trace, sheet
+from dcvolt_gym.loads.logs import LogOptions, read_trace, text_table
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, Notice
 
@@ -117,7 +117,7 @@ def test_a_number_cut_short_is_not_a_reading(read):
 
 
 def test_chunks_join_up_even_inside_quotes(read, monkeypatch):
-    monkeypatch.setattr(sheet, "CHUNK_BYTES", 50)
+    monkeypatch.setattr(text_table, "CHUNK_BYTES", 50)
     trace = read(table("t,remark,w", [(i / 10, '"one,\ntwo"', i) for i in range(200)]))
     np.testing.assert_array_equal(trace.power, np.arange(200))
 

@@ -11,14 +11,14 @@ from opendss.oracle import SMALL, OpenDSS, dss, quietly, saved
 from dcvolt_gym import InputError, Notice, read_feeder
 from dcvolt_gym.grid.nominal import nominal_flow
 from dcvolt_gym.grid.readers.opendss import vocabulary
-from dcvolt_gym.grid.readers.opendss.findings import Findings
+from dcvolt_gym.grid.readers.opendss.messages import Messages
 from dcvolt_gym.grid.readers.opendss.script import read_script
 from dcvolt_gym.support import limits
 
 
 def passed_on(path):
     """What OpenDSS would be given."""
-    return [command.text for command in read_script(path, path.read_text(), Findings(str(path), False))]
+    return [command.text for command in read_script(path, path.read_text(), Messages(str(path), False))]
 
 
 def voltages(path, **options):

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcvolt_gym.grid.readers.listing import Line, Part
+from dcvolt_gym.grid.readers.netlist import Line, Part
 from dcvolt_gym.support.arrays import Complexes
 
 
 def admittance_of(line: Line) -> Complexes:
-    """Without its phase shift. It must have an impedance."""
+    """Return a line's admittance matrix, without its phase shift. The line must have an impedance."""
     line = _as_pi(line)
     series, (first, second) = 1 / line.impedance, line.turns
     across = -series / (first * second)
@@ -18,7 +18,7 @@ def admittance_of(line: Line) -> Complexes:
 
 
 def open_ended(line: Line, live: int) -> Part:
-    """What is left of a line when only its start (0) or its end (1) is connected: a shunt."""
+    """Return the shunt that is left of a line when only its start (0) or its end (1) is connected."""
     line = _as_pi(line)
     near, far = line.shunts[live], line.shunts[1 - live]
     with np.errstate(all="ignore"):  # what is not finite is refused later, by name
@@ -27,7 +27,7 @@ def open_ended(line: Line, live: int) -> Part:
 
 
 def star(legs: Sequence[Line], at_star_point: complex) -> Complexes:
-    """Between the ends of `legs`, whose starts meet at a point that has only this admittance to earth."""
+    """Return the admittance matrix between the ends of `legs`, whose starts meet at a shunt of `at_star_point`."""
     matrices = np.array([admittance_of(leg) for leg in legs])
     across, total = matrices[:, 0, 1], matrices[:, 0, 0].sum() + at_star_point
     with np.errstate(all="ignore"):
@@ -35,17 +35,17 @@ def star(legs: Sequence[Line], at_star_point: complex) -> Complexes:
 
 
 def series_impedance(size: float, resistance: float) -> complex:
-    """From a transformer's short-circuit voltage and the resistive part of it."""
+    """Return a transformer's impedance, from its short-circuit voltage and the resistive part of that."""
     return complex(resistance, math.sqrt(max(size**2 - resistance**2, 0)))
 
 
 def no_load_admittance(size: float, conductance: float) -> complex:
-    """From a transformer's no-load current and its iron losses."""
+    """Return a transformer's admittance to earth, from its no-load current and its iron losses."""
     return series_impedance(size, conductance).conjugate()
 
 
 def _as_pi(line: Line) -> Line:
-    """The same line, with its no-load admittance moved from the middle to the ends."""
+    """Move a line's no-load admittance from its middle to its ends."""
     if not line.no_load:
         return line
     near = line.impedance / 2 if line.before_no_load is None else line.before_no_load

@@ -1,11 +1,11 @@
-"""What a user may say about a feeder that its file does not."""
+"""The options by which a user adds to, or overrides, what a feeder's file says."""
 
-from numbers import Integral
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from dcvolt_gym.grid.buses import BusField
 from dcvolt_gym.support.errors import suggest
 from dcvolt_gym.support.settings import Settings
 
@@ -16,22 +16,15 @@ Base = Annotated[float, Field(ge=1e-6, le=1e6, strict=True)]
 SlackVoltage = Annotated[float, Field(ge=SLACK_VOLTAGES[0], le=SLACK_VOLTAGES[1], strict=True)]
 
 
-class Approximation(NamedTuple):
-    subject: str
-    treatment: str
-
-
-# The values of `ignore`.
+# Each value of `ignore`: what it is about, and what ignoring it does.
 APPROXIMATIONS = {
-    "line-charging": Approximation("line charging (capacitance or leakage to earth)", "leaves it out"),
-    "magnetising": Approximation("a transformer's no-load current", "leaves it out"),
-    "taps": Approximation("a transformer off its nominal ratio", "takes the nominal ratio"),
-    "voltage-dependence": Approximation(
-        "a shunt or voltage-dependent load", "keeps the power that it draws at nominal voltage"
-    ),
-    "voltage-control": Approximation("a PV bus or controller", "holds it at the file's set-point"),
-    "unbalance": Approximation("a load or generator given by phase", "spreads it evenly over the phases"),
-    "islands": Approximation("an island (cut off from the substation)", "leaves it out"),
+    "line-charging": ("line charging (capacitance or leakage to earth)", "leaves it out"),
+    "magnetising": ("a transformer's no-load current", "leaves it out"),
+    "taps": ("a transformer off its nominal ratio", "takes the nominal ratio"),
+    "voltage-dependence": ("a shunt or voltage-dependent load", "keeps the power that it draws at nominal voltage"),
+    "voltage-control": ("a PV bus or controller", "holds it at the file's set-point"),
+    "unbalance": ("a load or generator given by phase", "spreads it evenly over the phases"),
+    "islands": ("an island (cut off from the substation)", "leaves it out"),
 }
 
 
@@ -42,7 +35,7 @@ class FeederOptions(Settings):
     base_kv: Base | None = None
     frequency_hz: Base | None = None
     base_mva: Base | None = None
-    slack_bus: int | str | None = None
+    slack_bus: BusField | None = None
     slack_voltage: SlackVoltage | None = None
     short_circuit_mva: Base | None = None
     x_over_r: Annotated[float, Field(ge=0, le=1e6, strict=True)] | None = None
@@ -53,13 +46,6 @@ class FeederOptions(Settings):
         if self.x_over_r is not None and self.short_circuit_mva is None:
             raise ValueError("x_over_r describes a source impedance. Give its size too, with short_circuit_mva.")
         return self
-
-    @field_validator("slack_bus", mode="before")
-    @classmethod
-    def _number_or_name(cls, bus: Any) -> Any:
-        if isinstance(bus, bool) or not (bus is None or isinstance(bus, str | Integral)):
-            raise ValueError(f"{bus!r} is no bus. Give a whole number, or a name in quotes.")
-        return int(bus) if isinstance(bus, Integral) else bus
 
     @field_validator("ignore", mode="before")
     @classmethod

@@ -12,9 +12,9 @@ from dcvolt_gym.grid.readers.assembly import assemble
 from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
 from dcvolt_gym.grid.readers.csv.files import find_bus_table
 from dcvolt_gym.grid.readers.csv.reader import read_tables
-from dcvolt_gym.grid.readers.listing import Line, Listing
 from dcvolt_gym.grid.readers.matpower.reader import read_mat_case, read_matpower
-from dcvolt_gym.grid.readers.opendss import is_opendss, read_opendss
+from dcvolt_gym.grid.readers.netlist import Line, Netlist
+from dcvolt_gym.grid.readers.opendss.reader import is_opendss, read_opendss
 from dcvolt_gym.grid.readers.options import FeederOptions
 from dcvolt_gym.grid.readers.pandapower.reader import read_pandapower
 from dcvolt_gym.grid.readers.pandapower.tables import tables_of_json, tables_of_object
@@ -62,26 +62,24 @@ def read_feeder(
         >>> len(read_feeder("case33bw", short_circuit_mva=250))
         33
     """
-    keywords = {"lines": lines, "base_kv": base_kv, "base_mva": base_mva, "ignore": ignore}
-    keywords |= {"slack_bus": slack_bus, "slack_voltage": slack_voltage, "frequency_hz": frequency_hz}
-    keywords |= {"short_circuit_mva": short_circuit_mva, "x_over_r": x_over_r}
+    keywords = {name: value for name, value in locals().items() if name in FeederOptions.model_fields}
     options = validate(FeederOptions, keywords, "feeder options")
     found = _read(source, options)
-    if not isinstance(found, Listing):
+    if not isinstance(found, Netlist):
         return found
     grid = assemble(found, options)
     return grid.on_base(options.base_mva) if options.base_mva else grid
 
 
-def _read(source: object, options: FeederOptions) -> Listing | Grid:
+def _read(source: object, options: FeederOptions) -> Netlist | Grid:
     if isinstance(source, Mapping):
-        listing = read_pandapower(tables_of_object(source), str(source.get("name") or "pandapower"), options.ignore)
+        netlist = read_pandapower(tables_of_object(source), str(source.get("name") or "pandapower"), options.ignore)
     elif not isinstance(source, str | os.PathLike):
         raise InputError(
             f"A feeder cannot be read from a {type(source).__name__}. Give a path or a pandapower network."
         )
     elif source == case33bw.NAME:
-        listing = _as_listing(case33bw.case33bw())
+        netlist = _as_netlist(case33bw.case33bw())
     else:
         path = find_bus_table(Path(source)) if os.path.isdir(source) else Path(source)  # noqa: PTH112 (never raises)
         content = read_bytes(path, limits.FEEDER_BYTES)
@@ -89,31 +87,31 @@ def _read(source: object, options: FeederOptions) -> Listing | Grid:
         if content.startswith(ARCHIVE):
             return read_tables(path, content, options)
         if content.startswith(b"MATLAB 5.0 MAT-file"):
-            listing = read_mat_case(path, content, options.ignore)
+            netlist = read_mat_case(path, content, options.ignore)
         elif is_opendss(path, text := as_text(path, content)):
             if needless := [name for name in ("short_circuit_mva", "frequency_hz") if getattr(options, name)]:
                 raise InputError(f"{path}: an OpenDSS circuit has its own {' and '.join(needless)}. Set it there.")
             return read_opendss(path, text, options)
         elif suffix == ".json" or text.lstrip().startswith("{"):
-            listing = read_pandapower(tables_of_json(path, text), path.name.split(".")[0], options.ignore)
+            netlist = read_pandapower(tables_of_json(path, text), path.name.split(".")[0], options.ignore)
         elif suffix == ".m" or _MATLAB_CODE.search(text):
-            listing = read_matpower(path, text, options.ignore)
+            netlist = read_matpower(path, text, options.ignore)
         else:
             return read_tables(path, content, options)
     if needless := [name for name in ("lines", "base_kv", "frequency_hz") if getattr(options, name)]:
-        listing.faults.append(
+        netlist.faults.append(
             f"only a bus table takes {' and '.join(needless)}; this source has its own. Leave it out."
         )
-    return listing
+    return netlist
 
 
-def _as_listing(feeder: Feeder) -> Listing:
-    """So that the options mean for the built-in feeder what they mean for a file."""
-    listing = Listing(feeder.name, feeder.name, feeder.base_mva, slack_voltages={feeder.buses[0]: feeder.slack_voltage})
+def _as_netlist(feeder: Feeder) -> Netlist:
+    """Turn the built-in feeder into a netlist, so that the options mean for it what they mean for a file."""
+    netlist = Netlist(feeder.name, feeder.name, feeder.base_mva, slack_voltages={feeder.buses[0]: feeder.slack_voltage})
     for at, bus in enumerate(feeder.buses):
-        listing.demand_mva[bus] = complex(feeder.p_load[at], feeder.q_load[at]) * feeder.base_mva
+        netlist.demand_mva[bus] = complex(feeder.p_load[at], feeder.q_load[at]) * feeder.base_mva
         if at:
             parent = feeder.buses[feeder.parent[at]]
             name = f"line {parent}-{bus}"
-            listing.lines.append(Line(name, name, parent, bus, complex(feeder.r[at], feeder.x[at])))
-    return listing
+            netlist.lines.append(Line(name, name, parent, bus, complex(feeder.r[at], feeder.x[at])))
+    return netlist

@@ -1,4 +1,4 @@
-"""What a user can say about a log, in Python, on the command line or in a scenario file."""
+"""The options for reading a log, in Python, on the command line or in a scenario file."""
 
 from typing import Annotated, Literal, Self
 

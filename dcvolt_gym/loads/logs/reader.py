@@ -7,16 +7,17 @@ from typing import NamedTuple
 
 from dcvolt_gym.loads.analysis import find_phases, idle_samples, idle_tail_samples
 from dcvolt_gym.loads.logs import vocabulary
-from dcvolt_gym.loads.logs.formats import Part, open_sheet, split_file
+from dcvolt_gym.loads.logs.formats import open_table
+from dcvolt_gym.loads.logs.formats.parts import Part, split_file
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.logs.readings import Clock, Series
 from dcvolt_gym.loads.logs.report import Report, counted, listed
 from dcvolt_gym.loads.logs.resample import common_span, resample
 from dcvolt_gym.loads.logs.rules import find_loads
 from dcvolt_gym.loads.logs.rules.clocks import DMON_PERIOD_S, on_one_clock
-from dcvolt_gym.loads.logs.sheet import Sheet
-from dcvolt_gym.loads.logs.stamps import STAMP_IN_TEXT
 from dcvolt_gym.loads.logs.table.melt import LongTable
+from dcvolt_gym.loads.logs.text_table import TextTable, with_label_columns
+from dcvolt_gym.loads.logs.timestamps import STAMP_IN_TEXT
 from dcvolt_gym.loads.trace import SAMPLE_S, Trace
 from dcvolt_gym.support.errors import InputError
 
@@ -37,7 +38,7 @@ class Log:
         end = self.last_s if options.end_s is None else min(self.first_s + options.end_s, self.last_s)
         power = resample(self.devices, self.first_s + start_s, end, report)
         if options.trim_idle:
-            idle = idle_samples(power)
+            idle = idle_samples(power, find_phases(power))
             report.note(f"Trimmed an idle lead-in of {idle * SAMPLE_S:.1f} s." if idle else "Found no idle lead-in.")
             power, start_s = power[idle:], start_s + idle * SAMPLE_S
         if power.min() < 0:
@@ -47,9 +48,9 @@ class Log:
             phases = find_phases(power)
             cycle_s = cycle_s or (round(phases.cycle_s, 2) if phases else None)
             if tail := idle_tail_samples(power, phases):
-                say = report.warn if options.trim_idle else report.note
                 job_end_s = start_s + (len(power) - 1 - tail) * SAMPLE_S
-                say(f"The last {tail * SAMPLE_S:.1f} s are idle, and were kept. --end {job_end_s:.1f} leaves them out.")
+                kept = f"The last {tail * SAMPLE_S:.1f} s are idle, and were kept."
+                report.note(f"{kept} --end {job_end_s:.1f} leaves them out.", warn=options.trim_idle)
         return Trace(power, report.name, len(self.devices), cycle_s, tuple(report.notes))
 
 
@@ -79,7 +80,7 @@ def read_log(paths: list[Path], options: LogOptions) -> Log:
 
 
 def _read_file(report: Report, options: LogOptions) -> list[_Source]:
-    """A file's text is freed as each part becomes a table."""
+    """Read each part of a file, and free its text as soon as it is a table."""
     parts, sources, refusals = split_file(report), [], dict[str, InputError]()
     is_workbook = parts[0].is_sheet
     while parts:
@@ -113,19 +114,19 @@ def _sheets_of_nodes(sheets: list[_Source], report: Report) -> list[_Source]:
 
 
 def _table(part: Part, options: LogOptions, report: Report) -> LongTable:
-    sheet = open_sheet(part.content, options.decimal_mark, report)
-    if not any(column.holds_numbers or column.holds_stamps for column in sheet.columns):
+    text = with_label_columns(open_table(part.content, options.decimal_mark, report))
+    if not any(column.holds_numbers or column.holds_stamps for column in text.columns):
         raise report.error("it holds no readings. Give a log with at least two power readings.")
-    table = LongTable(sheet, options, report)
+    table = LongTable(text, options, report)
     if options.period_s is not None:
         report.note(f"Each device is read every {options.period_s:g} s, as given.")
     elif not table.roles.time:
-        if mixed := [c.filled[0] for c in sheet.columns if c.holds_text and re.search(STAMP_IN_TEXT, c.filled[0])]:
+        if mixed := [c.filled[0] for c in text.columns if c.holds_text and re.search(STAMP_IN_TEXT, c.filled[0])]:
             raise report.error(
                 f"a column has other text beside its times, as in '{mixed[0][:60]}'. If that names the node, put a "
                 "comma after it and give its column a name, or write it as 'node1: '."
             )
-        if not _is_dmon(sheet):
+        if not _is_dmon(text):
             raise report.error(
                 "no column holds the time. Give the seconds between readings with --period, or name the column "
                 "with --time-column."
@@ -134,10 +135,10 @@ def _table(part: Part, options: LogOptions, report: Report) -> LongTable:
     return table
 
 
-def _is_dmon(sheet: Sheet) -> bool:
-    """`nvidia-smi dmon` and `dcgmi dmon`, by their headings."""
-    headings = {word for column in sheet.columns for word in vocabulary.words(column.name)[:1]}
-    return sheet.delimiter == "\t" and (headings >= {"gpu", "pwr"} or "entity" in headings)
+def _is_dmon(text: TextTable) -> bool:
+    """Whether the headings are those of `nvidia-smi dmon` or `dcgmi dmon`."""
+    headings = {word for column in text.columns for word in vocabulary.words(column.name)[:1]}
+    return text.delimiter == "\t" and (headings >= {"gpu", "pwr"} or "entity" in headings)
 
 
 def _check_clocks(sources: list[_Source], devices: list[Series], report: Report) -> None:

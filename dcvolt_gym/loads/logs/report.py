@@ -1,4 +1,4 @@
-"""What the reader has to say about a log."""
+"""The notes, warnings and errors that the reader gives about a log."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +11,7 @@ NAMES_SHOWN = 6
 @dataclass
 class Report:
     path: Path
-    part: str = ""  # like "sheet Power" or "node 3"
+    part: str = ""  # like "table Power" or "node 3"
     notes: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
@@ -22,18 +22,18 @@ class Report:
         return f"{self.path.name} {self.part}".strip()
 
     def about(self, part: str) -> "Report":
-        """A report on one part of the file, which adds to the same notes."""
+        """Return a report on one part of the file, which adds to the same notes."""
         return Report(self.path, part and f"({part})", self.notes)
 
-    def note(self, sentence: str) -> None:
+    def note(self, sentence: str, *, warn: bool = False) -> None:
         if sentence not in self.notes:
+            if warn:
+                notify(f"{self.name}: {sentence}")
             self.notes.append(sentence)
 
     def warn(self, sentence: str) -> None:
-        """A note that could change a result, so that it is also shown to someone who only runs a simulation."""
-        if sentence not in self.notes:
-            notify(f"{self.name}: {sentence}")
-        self.note(sentence)
+        """Keep a note that could change a result, and show it also to someone who only runs a simulation."""
+        self.note(sentence, warn=True)
 
     def error(self, message: str, line: int | None = None) -> InputError:
         return InputError(f"{self}{'' if line is None else f', line {line}'}: {message}")

@@ -14,7 +14,7 @@ _SHORTEST_GAP_S = 2.0
 
 
 def common_span(devices: list[Series], report: Report) -> tuple[float, float]:
-    """From when the last device starts until the first one stops: outside that, the sum is unknown."""
+    """Return the span from when the last device starts until the first stops. Outside it, the sum is unknown."""
     latest, earliest = max(devices, key=lambda d: d.time_s[0]), min(devices, key=lambda d: d.time_s[-1])
     start, end = float(latest.time_s[0]), float(earliest.time_s[-1])
     if latest is not earliest and end <= start:
@@ -32,7 +32,7 @@ def common_span(devices: list[Series], report: Report) -> tuple[float, float]:
 
 
 def resample(devices: list[Series], start: float, end: float, report: Report) -> Floats:
-    """Summed power every 0.1 s. A reading that falls on a sample's time comes through unchanged."""
+    """Sum the devices' power every 0.1 s. A reading that falls on a sample's time comes through unchanged."""
     if not end - start <= limits.DURATION_S:
         raise report.error(
             f"it spans {(end - start) / 86_400:,.3g} days, past the limit of {limits.DURATION_S // 86_400}. "
@@ -62,7 +62,7 @@ def _usual_step(device: Series) -> float:
 
 
 def _averaged(grid: Floats, time_s: Floats, watts: Floats) -> Floats:
-    """Picking one of many readings in each sample would turn fast ripple into slow."""
+    """Average the readings in each sample, since picking one of many would turn fast ripple into slow."""
     energy = np.concatenate([[0], np.cumsum(np.diff(time_s) * (watts[1:] + watts[:-1]) / 2)])
     edges = np.clip(np.append(grid, grid[-1] + SAMPLE_S) - SAMPLE_S / 2, time_s[0], time_s[-1])
     return np.asarray(np.diff(np.interp(edges, time_s, energy)) / np.diff(edges))

@@ -1,6 +1,7 @@
 """What the name of a column or of a metric says about it."""
 
 import re
+from collections.abc import Callable
 from functools import lru_cache
 
 WATTS = {"uW": 1e-6, "mW": 1e-3, "W": 1.0, "kW": 1e3, "MW": 1e6}
@@ -66,10 +67,8 @@ _DEVICE_QUALIFIERS = _set("name number num no local metadata labels tags metric"
 _TOTAL = _set("total sum all overall aggregate sys system node chassis platform dcmi")
 _FEED = _set("inlet main mains incomer")
 _ENCLOSURE = _set("node host server rack pdu ups input")
-_HOST = _set("host hostname node nodename server machine instance")
 _TENANT = _set("pod container namespace pid process user mig gi ci vgpu")
-_ACTIVITY = _set("phase stage step event state status mode op tag label action pstate")
-_RUN = _set("run trial experiment attempt seed")
+_VALUE = _set("value values val reading")
 _METRIC = _set("metric field measurement quantity parameter variable")
 _STATISTIC = _set("quantile percentile stat statistic aggregation")
 _PERCENTILES = {1, 5, 10, 20, 25, 50, 75, 80, 90, 95, 99, 999}
@@ -81,26 +80,22 @@ _LABEL = re.compile(r"""([A-Za-z_][\w.]*) ?= ?(?:"((?:[^"\\]|\\.)*)"|([^,;\s}]*)
 
 
 def split_run(name: str) -> tuple[str, str]:
-    """'run-3 - system/gpu.0.powerWatts' as the run and the metric. A run's name says nothing about the metric."""
+    """Split 'run-3 - system/gpu.0.powerWatts' into the run and the metric, about which the run says nothing."""
     run, _, metric = name.rpartition(" - ")
     return (run, metric) if re.search(r"[./]", metric) else ("", name)
 
 
 def split_labels(name: str) -> tuple[str, dict[str, str]]:
-    """'POWER{gpu="0"}' as ('POWER', {'gpu': '0'})."""
+    """Split 'POWER{gpu="0"}' into ('POWER', {'gpu': '0'})."""
     if not (first := re.search(r"\{(?=\}|\s*[\w.]+ ?=)|^(?=[\w.]+=)", name)):
         return name, {}
     labels = {key: quoted or bare for key, quoted, bare in _LABEL.findall(name[first.end() :])}
     return labels.pop("__name__", name[: first.start()].strip()), labels
 
 
-def words(name: str) -> list[str]:
-    """'gpu.0.powerWatts{job="a"}' as ['gpu', '0', 'power', 'watts']."""
-    return list(_words(name))
-
-
 @lru_cache(maxsize=4096)
-def _words(name: str) -> tuple[str, ...]:
+def words(name: str) -> tuple[str, ...]:
+    """Split a name into words: 'gpu.0.powerWatts{job="a"}' gives ('gpu', '0', 'power', 'watts')."""
     name = split_run(split_labels(name)[0] or name)[1]
     name = re.sub(r"(\bkW|^P(?=[abc]))([A-Ca-c])\b", r"\1 \2", name)  # phases
     name = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
@@ -110,7 +105,7 @@ def _words(name: str) -> tuple[str, ...]:
 
 
 def power_unit(name: str) -> str | None:
-    """A key of WATTS, MILLI_OR_MEGA, or None."""
+    """Return the unit of power in a name: a key of WATTS, MILLI_OR_MEGA, or None."""
     joined = re.sub(r"\b(micro|milli|kilo|mega|k(?= w\b)) ", r"\1", " ".join(words(name)))
     found = [word for word in reversed(joined.split()) if word in _POWER_UNITS]
     unit = _POWER_UNITS[min(found, key="w".__eq__)] if found else None  # in "kW W", W is a phase
@@ -128,7 +123,7 @@ def time_unit(name: str) -> str | None:
 
 
 def energy_unit(name: str) -> str | None:
-    """A key of JOULES, or None."""
+    """Return the unit of energy in a name: a key of JOULES, or None."""
     said = words(name)
     if "total energy consumption" in " ".join(said) and {"dcgm", "nvml"} & set(said):
         return "mJ"
@@ -168,9 +163,7 @@ def may_name_power(name: str) -> bool:
 
 def names_value(name: str) -> bool:
     said = set(words(name))
-    return bool(said & {"value", "values", "val", "reading"}) and not said - _set(
-        "value values val reading metric sensor field double float numeric"
-    )
+    return bool(said & _VALUE) and said <= _VALUE | _set("metric sensor field double float numeric")
 
 
 def names_metric(name: str) -> bool:
@@ -192,8 +185,14 @@ def names_device(name: str) -> bool:
     return bool(said & _DEVICE) and said <= _DEVICE | _DEVICE_QUALIFIERS and not names_tenant(name)
 
 
-def names_host(name: str) -> bool:
-    return bool(_HOST.intersection(words(name)))
+def _names_any(keywords: str) -> Callable[[str], bool]:
+    return lambda name: not set(keywords.split()).isdisjoint(words(name))
+
+
+names_host = _names_any("host hostname node nodename server machine instance")
+names_activity = _names_any("phase stage step event state status mode op tag label action pstate")
+names_run = _names_any("run trial experiment attempt seed")
+names_reporter = _names_any("instance rank")  # the program that read a device, which may be the only sign of its node
 
 
 def names_total(name: str) -> bool:
@@ -220,19 +219,6 @@ def names_slice(label: str) -> bool:
     return bool(re.search(r"\b(gpu-c?i|mig)(?![a-z])", label))
 
 
-def names_reporter(name: str) -> bool:
-    """Whether a label names the program that read a device, which may be the only sign of its node."""
-    return bool({"instance", "rank"}.intersection(words(name)))
-
-
-def names_activity(name: str) -> bool:
-    return bool(_ACTIVITY.intersection(words(name)))
-
-
-def names_run(name: str) -> bool:
-    return bool(_RUN.intersection(words(name)))
-
-
 def names_statistic(name: str) -> bool:
     return bool(words(name)) and set(words(name)) <= _STATISTIC
 
@@ -243,7 +229,7 @@ def names_one_gpu(metric: str, labels: dict[str, str]) -> bool:
 
 
 def statistic_rank(key: str, label: str) -> int:
-    """0 for a device's own readings, 1 for a mean, 2 for a median, NOT_TYPICAL for a limit or another statistic."""
+    """Rank a label: 0 for a device's readings, 1 for a mean, 2 for a median, NOT_TYPICAL for limits and the rest."""
     said = set(words(label)) - _DEVICE - _POWER - _POWER_UNITS.keys()
     if key == "metric" or names_host(key) or not said:
         return 0
@@ -255,7 +241,7 @@ def statistic_rank(key: str, label: str) -> int:
 
 
 def quantiles(names: list[str]) -> dict[str, int]:
-    """The percentile of each name that is one. Among P1, P2 and so on up to P25, none is."""
+    """Return the percentile of each name that is one. Among P1, P2 and so on up to P25, none is."""
     pattern = r"(?<![a-z])(p|q|quantile|percentile|pctl?)[ _]?(?:0\.)?(\d+)|(\d+)(?:th|[ _]?(?:percentile|pctl))"
     found = {name: match for name in names if (match := re.search(pattern, split_labels(name)[0].lower()))}
     numbers = {
@@ -269,23 +255,20 @@ def quantiles(names: list[str]) -> dict[str, int]:
 def is_next_letter(name: str, others: list[str]) -> bool:
     """Whether `name` follows one of `others` as "Hall C" follows "Hall B"."""
     said = words(name)
-    earlier = ([*said[:at], chr(ord(w) - 1), *said[at + 1 :]] for at, w in enumerate(said) if w in ("c", "j", "v"))
+    earlier = ((*said[:at], chr(ord(w) - 1), *said[at + 1 :]) for at, w in enumerate(said) if w in ("c", "j", "v"))
     return any(each in map(words, others) for each in earlier)
 
 
 def family(name: str) -> tuple[str, ...]:
-    """The words that like metrics of different devices share: all but their numbers, letters and UUIDs."""
+    """Return the words that like metrics of different devices share: all but their numbers, letters and UUIDs."""
     # A number that is an averaging time tells two measures of one device apart.
-    name = re.sub(r"(?i)\d+ ?(?:ms|s|min)(?![a-z])", _spelt_out, name)
+    as_letters = str.maketrans("0123456789", "abcdefghij")
+    name = re.sub(r"(?i)\d+ ?(?:ms|s|min)(?![a-z])", lambda time: f" of{time[0].lower().translate(as_letters)} ", name)
     return tuple(word for word in shape(name).split() if word != "#" and word not in _POWER_UNITS)
 
 
 def shape(name: str) -> str:
-    """The words of a name, with # for each number, lone letter, phase or UUID."""
+    """Return the words of a name, with # for each number, lone letter, phase or UUID."""
     name = re.sub(r"[0-9a-f]{8}(-[0-9a-f]{4,12})+", "0", name, flags=re.IGNORECASE)
     said = words(re.sub(r"^-(?=\d)", "minus ", name))
     return " ".join("#" if re.fullmatch(r"\d+|[a-vx-z]|[abc]n", word) else word for word in said)
-
-
-def _spelt_out(measure: re.Match[str]) -> str:
-    return f" of{measure[0].lower().translate(str.maketrans('0123456789', 'abcdefghij'))} "

@@ -1,6 +1,6 @@
 """The names under which bus and line tables give each quantity. Case, spaces and punctuation do not count."""
 
-from dcvolt_gym.grid.readers.csv.table import Role
+from dcvolt_gym.grid.readers.csv.table import Role, Schema
 
 PER_UNIT = "pu"
 
@@ -99,11 +99,10 @@ LOAD_COLUMNS = {
     "bus": Role("loadbus loadnode bus busid busno busnumber node nodeid nodeno nodenumber", if_clear=True),
     **{role: BUS_COLUMNS[role] for role in ("p", "q", "s", "power_factor", "p_generated", "q_generated", "capacitor")},
 }
-BOTH_COLUMNS = LINE_COLUMNS | LOAD_COLUMNS
 
-BUS_NEEDS = (("bus", "p"), ("bus", "s"))
-LINE_NEEDS = (("from", "to", "r", "x"), ("from", "to", "vk"))
-BOTH_NEEDS = (("from", "to", "r", "x", "p"), ("from", "to", "r", "x", "s"))
+BUSES = Schema(BUS_COLUMNS, (("bus", "p"), ("bus", "s")))
+LINES = Schema(LINE_COLUMNS, (("from", "to", "r", "x"), ("from", "to", "vk")))
+LINES_WITH_LOADS = Schema(LINE_COLUMNS | LOAD_COLUMNS, (("from", "to", "r", "x", "p"), ("from", "to", "r", "x", "s")))
 
 _WORDS = ("bus", "from", "to", "type", "slack", "in_service", "open", "parallel", "tap_side")
 NUMERIC = tuple(role for role in BUS_COLUMNS | LINE_COLUMNS if role not in _WORDS)

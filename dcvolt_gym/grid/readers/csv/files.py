@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
-from dcvolt_gym.grid.readers.csv import columns as known
+from dcvolt_gym.grid.readers.csv.columns import BUSES, LINES, LINES_WITH_LOADS
 from dcvolt_gym.grid.readers.csv.matpower import with_matpower_units
-from dcvolt_gym.grid.readers.csv.table import TITLE_ROWS, Cells, has_header
-from dcvolt_gym.grid.readers.listing import some_of
-from dcvolt_gym.support import limits, table
+from dcvolt_gym.grid.readers.csv.table import TITLE_ROWS, RawTable
+from dcvolt_gym.grid.readers.netlist import some_of
+from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.reading import read_bytes
-from dcvolt_gym.support.table import Row
+from dcvolt_gym.support.table import Row, clean, find_delimiter, split_rows
 
 _BUS_WORD = re.compile(r"bus(?:s?es)?|nodes?")
 _LOAD_WORD = re.compile(r"loads?")
@@ -25,8 +25,8 @@ _TABLE_NAME = re.compile(r"(.*)\.(?:csv|tsv|txt|xlsx|xlsm)(?:\.gz)?")
 
 
 class FeederTables(NamedTuple):
-    buses: Cells | None  # None where the line table carries the loads
-    lines: list[Cells]  # with any table of transformers
+    buses: RawTable | None  # None where the line table carries the loads
+    lines: list[RawTable]  # with any table of transformers
 
 
 def find_bus_table(folder: Path) -> Path:
@@ -39,64 +39,59 @@ def find_bus_table(folder: Path) -> Path:
 
 
 def find_tables(path: Path, content: bytes, lines: Path | None) -> FeederTables:
-    """`path` holds `content`: the bus table, or all the tables."""
-    own = _cells_in(path, content)
-    line_sheets = [cells for cells in own if has_header(cells, known.LINE_COLUMNS, known.LINE_NEEDS)]
-    bus_sheets = [cells for cells in own if cells not in line_sheets and _lists_buses(cells)]
-    both = [cells for cells in line_sheets if has_header(cells, known.BOTH_COLUMNS, known.BOTH_NEEDS)]
+    """Find a feeder's tables. `content` is that of `path`, which holds the bus table or all the tables."""
+    own = _raw_tables(path, content)
+    line_tables = list(filter(LINES.fits, own))
+    bus_tables = [cells for cells in own if cells not in line_tables and BUSES.fits(cells)]
+    both = list(filter(LINES_WITH_LOADS.fits, line_tables))
     elsewhere = lines is not None and lines.resolve() != path.resolve()
-    if not elsewhere and bus_sheets and line_sheets:
-        found = FeederTables(_only(bus_sheets, path), _one_of_each(line_sheets, path))
-    elif not elsewhere and both and (lines or not (_lists_buses(both[0]) and _beside(path, _LINE_WORD))):
-        found = FeederTables(None, [_only(both, path), *(cells for cells in line_sheets if cells not in both)])
-    elif len(own) > 1 and not lines and not _beside(path, _LINE_WORD):
+    if not elsewhere and bus_tables and line_tables:
+        found = FeederTables(_only(bus_tables, path), _one_of_each(line_tables, path))
+    elif not elsewhere and both and (lines or not (BUSES.fits(both[0]) and _siblings(path, _LINE_WORD))):
+        found = FeederTables(None, [_only(both, path), *(cells for cells in line_tables if cells not in both)])
+    elif len(own) > 1 and not lines and not _siblings(path, _LINE_WORD):
         # A header is at fault, and reading the likeliest sheets will say how.
-        found = FeederTables(_likeliest(bus_sheets, own, _BUS_WORD, 0), [_likeliest(line_sheets, own, _LINE_WORD, 1)])
+        found = FeederTables(_likeliest(bus_tables, own, _BUS_WORD, 0), [_likeliest(line_tables, own, _LINE_WORD, 1)])
     else:
-        found = FeederTables(_only(bus_sheets or own[:1], path), _line_tables(path, lines))
+        found = FeederTables(_only(bus_tables or own[:1], path), _line_tables(path, lines))
     _name_unread([cells.name for cells in own if cells is not found.buses and cells not in found.lines], path)
     return found
 
 
-def _lists_buses(cells: Cells) -> bool:
-    return has_header(cells, known.BUS_COLUMNS, known.BUS_NEEDS)
+def _likeliest(recognised: list[RawTable], tables: list[RawTable], word: re.Pattern[str], place: int) -> RawTable:
+    return [*recognised, *(cells for cells in tables if word.search(cells.name.lower())), tables[place]][0]
 
 
-def _likeliest(recognised: list[Cells], sheets: list[Cells], word: re.Pattern[str], place: int) -> Cells:
-    return [*recognised, *(cells for cells in sheets if word.search(cells.name.lower())), sheets[place]][0]
-
-
-def _only(sheets: list[Cells], path: Path) -> Cells:
-    if len(sheets) > 1:
-        names = some_of([cells.name for cells in sheets])
+def _only(tables: list[RawTable], path: Path) -> RawTable:
+    if len(tables) > 1:
+        names = some_of([cells.name for cells in tables])
         raise InputError(f"{path} has several tables of one kind: {names}. Join them, or hide all but one.")
-    return sheets[0]
+    return tables[0]
 
 
-def _one_of_each(sheets: list[Cells], path: Path) -> list[Cells]:
-    """A table of lines and one of transformers. Two of a kind may be two feeders, or two versions of one."""
-    transformers = [cells for cells in sheets if _TRANSFORMER_WORD.search(cells.name.lower())]
-    return [
-        _only(kind, path) for kind in ([cells for cells in sheets if cells not in transformers], transformers) if kind
-    ]
+def _one_of_each(tables: list[RawTable], path: Path) -> list[RawTable]:
+    """Allow one table of lines and one of transformers. Two of a kind may be two feeders, or two versions of one."""
+    transformers = [cells for cells in tables if _TRANSFORMER_WORD.search(cells.name.lower())]
+    lines = [cells for cells in tables if cells not in transformers]
+    return [_only(kind, path) for kind in (lines, transformers) if kind]
 
 
-def _line_tables(buses: Path, lines: Path | None) -> list[Cells]:
+def _line_tables(buses: Path, lines: Path | None) -> list[RawTable]:
     if lines is None:
-        if len(found := _beside(buses, _LINE_WORD)) != 1:
+        if len(found := _siblings(buses, _LINE_WORD)) != 1:
             raise InputError(
                 f"{buses} is no MATPOWER case, pandapower JSON or OpenDSS script, so it is taken as a bus table, "
                 "and needs a line table. Name that with lines (--lines)."
             )
         lines = found[0]
         notify(f"{buses}: its lines are read from {lines.name}.")
-    sheets = _cells_in(lines, read_bytes(lines, limits.FEEDER_BYTES))
-    tables = _one_of_each(_with_lines(sheets) or sheets[:1], lines)
-    _name_unread([cells.name for cells in sheets if cells not in tables], lines)
-    unread = [path.name for path in _beside(buses, _OTHER_WORD)]
-    for path in _beside(buses, _TRANSFORMER_WORD):
+    own = _raw_tables(lines)
+    tables = _one_of_each(list(filter(LINES.fits, own)) or own[:1], lines)
+    _name_unread([cells.name for cells in own if cells not in tables], lines)
+    unread = [path.name for path in _siblings(buses, _OTHER_WORD)]
+    for path in _siblings(buses, _TRANSFORMER_WORD):
         if path.resolve() != lines.resolve():
-            transformers = _with_lines(_cells_in(path, read_bytes(path, limits.FEEDER_BYTES)))
+            transformers = list(filter(LINES.fits, _raw_tables(path)))
             tables += transformers
             if transformers:
                 notify(f"{buses}: its transformers are read from {path.name}.")
@@ -106,22 +101,22 @@ def _line_tables(buses: Path, lines: Path | None) -> list[Cells]:
     return tables
 
 
-def _with_lines(sheets: list[Cells]) -> list[Cells]:
-    return [cells for cells in sheets if has_header(cells, known.LINE_COLUMNS, known.LINE_NEEDS)]
-
-
 def _name_unread(names: list[str], path: Path) -> None:
     if names:
         notify(f"{path}: these tables are not read: {some_of(names)}. Loads and generation belong in the bus table.")
 
 
-def _cells_in(path: Path, content: bytes) -> list[Cells]:
-    def cells(subject: str, name: str, delimiter: str, rows: Iterator[Row]) -> Cells:
-        return Cells(subject, name, delimiter, with_matpower_units(list(islice(rows, TITLE_ROWS)), subject), rows)
+def _raw_tables(path: Path, content: bytes | None = None) -> list[RawTable]:
+    def cells(subject: str, name: str, delimiter: str, rows: Iterator[Row]) -> RawTable:
+        return RawTable(subject, name, delimiter, with_matpower_units(list(islice(rows, TITLE_ROWS)), subject), rows)
 
+    def filled(rows: list[list[str]]) -> Iterator[Row]:
+        return (Row(line, row) for line, raw in enumerate(rows, start=1) if any(row := list(map(clean, raw))))
+
+    content = read_bytes(path, limits.FEEDER_BYTES) if content is None else content
     if not content.startswith(ARCHIVE):
-        delimiter = table.find_delimiter(text := as_text(path, content))
-        return [cells(str(path), path.name, delimiter, table.split_rows(text, delimiter, str(path)))]
+        delimiter = find_delimiter(text := as_text(path, content))
+        return [cells(str(path), path.name, delimiter, split_rows(text, delimiter, str(path)))]
     from dcvolt_gym.support.workbook import is_workbook, read_workbook  # which imports polars
 
     if not is_workbook(content):
@@ -129,28 +124,22 @@ def _cells_in(path: Path, content: bytes) -> list[Cells]:
     sheets = read_workbook(content, str(path))
     if {"bus", "ext_grid"} <= {sheet.name for sheet in sheets}:
         raise InputError(f"{path} is a pandapower workbook. Load it with from_excel, and save it with to_json.")
-    return [cells(f"{path}, sheet '{name}'", f"sheet '{name}'", ",", _filled(rows)) for name, rows in sheets]
+    return [cells(f"{path}, sheet '{name}'", f"sheet '{name}'", ",", filled(rows)) for name, rows in sheets]
 
 
-def _filled(rows: list[list[str]]) -> Iterator[Row]:
-    cleaned = (Row(line, [table.clean(cell) for cell in row]) for line, row in enumerate(rows, start=1))
-    return (row for row in cleaned if any(row.cells))
-
-
-def _beside(buses: Path, word: re.Pattern[str]) -> list[Path]:
-    """The tables whose name differs from that of `buses` only in `word`, as feeder_lines.csv from feeder_buses.csv."""
+def _siblings(buses: Path, word: re.Pattern[str]) -> list[Path]:
+    """Find the tables whose name differs from `buses` only in `word`, as feeder_lines.csv from feeder_buses.csv."""
     stem = buses.name.lower().removesuffix(".gz").rsplit(".", 1)[0]
     surroundings = _around(_BUS_WORD, stem) or _around(_LOAD_WORD, stem)
     try:
         tables = _tables_in(buses.parent)
     except InputError:  # a folder may let its files be read, but not listed
         return []
-    found = [path for path, other in tables.items() if surroundings & _around(word, other) and other != stem]
-    return _exports_first(found)
+    return _exports_first([path for path, own in tables.items() if surroundings & _around(word, own) and own != stem])
 
 
 def _exports_first(paths: list[Path]) -> list[Path]:
-    """A CSV file often lies beside the workbook that it was saved from."""
+    """Prefer text files to workbooks, since a CSV file often lies beside the workbook that it was saved from."""
     return [path for path in paths if not path.suffix.lower().startswith(".xls")] or paths
 
 

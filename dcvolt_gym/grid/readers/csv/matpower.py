@@ -17,7 +17,7 @@ _TELLING_NAMES = (
 
 
 def with_matpower_units(top: list[Row], subject: str) -> list[Row]:
-    """The first rows of a table, with a header that names its units if it is one of MATPOWER's."""
+    """If the first rows of a table are those of a MATPOWER matrix, give them a header that names its units."""
     if header := _implied_header(top):
         notify(f"{subject} has no header, and is read as MATPOWER's columns {','.join(header)}.")
         top = [Row(0, header), *top]
@@ -43,7 +43,7 @@ def _is_followed_by_units(top: list[Row], at: int) -> bool:
 
 
 def _implied_header(top: list[Row]) -> list[str] | None:
-    """For bare numbers as wide as a bus or branch matrix, with bus types or branch states in the right column."""
+    """Name the columns of bare numbers that have the width, and the types or states, of a bus or branch matrix."""
     width = len(top[0].cells) if top else 0
     numbers = [[parse_number(cell) for cell in row.cells] for row in top]
     if width < 11 or any(len(row) != width or None in row for row in numbers):

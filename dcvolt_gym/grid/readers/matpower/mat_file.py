@@ -17,7 +17,7 @@ MOST_BYTES = 4 * 2**30
 
 
 def matrices_in(content: bytes, subject: str) -> dict[str, NDArray[np.float64]]:
-    """By name, with the fields of a struct under names such as "mpc.bus"."""
+    """Return a MAT-file's matrices by name, with the fields of a struct under names such as "mpc.bus"."""
     import subprocess
 
     from dcvolt_gym.support.errors import InputError

@@ -4,7 +4,7 @@ A statement that cannot be followed is passed over only where it cannot change w
 """
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ Constants = Mapping[str, Mapping[str, int]]  # for each function such as idx_bus
 _CONTINUED = "\v"  # stands for "..." and the line end after it
 _STRING = r"""'[^'\n]*'|"[^"\n]*\""""
 _NOT_CODE = re.compile(rf"({_STRING})|(\.\.\.[^\n]*\n?)|[%#][^\n]*")
-_BLANK = re.compile(r"[^\S\n]*")
+_NOT_BLANK = re.compile(r"[\S\n]")
 _NAME = re.compile(r"[A-Za-z]\w*(?:\.[A-Za-z]\w*)*")
 _NUMBER = re.compile(r"(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _NUMBERS_ONLY = re.compile(r"((?:[-+0-9.eE,;\s]++|Inf|NaN)*+)\]")
@@ -40,16 +40,7 @@ _TOKEN = re.compile(rf"(?<![\w.)\]}}'])(?:{_STRING})++|[=~<>]=|[][(){{}};,=\n]")
 _NOTHING = re.compile(r"\s*+(?:\[\s*+\]|''|\"\")\s*+")
 
 _OPERATORS: dict[str, Any] = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-}
+_FUNCTIONS = {each: getattr(np, each) for each in ("sqrt", "abs", "sin", "cos", "tan", "asin", "acos", "atan")}
 _NAMED_NUMBERS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
 
 
@@ -57,16 +48,16 @@ class _NotUnderstoodError(Exception):
     pass
 
 
-class Interest(NamedTuple):
-    """What the caller will read."""
+class Wanted(NamedTuple):
+    """The variables, and the columns of them, that the caller will read."""
 
     variables: re.Pattern[str] = re.compile(".*")
     columns: Mapping[str, Collection[int]] = {}  # of a variable of which only some are read, counted from 1
 
 
-def evaluate(text: str, subject: str, constants: Constants, interest: Interest | None = None) -> dict[str, Floats]:
-    """The numeric variables that `text` leaves behind, each a matrix, under names such as "mpc.bus"."""
-    script = _Script(_without_comments(text), constants, interest or Interest())
+def evaluate(text: str, subject: str, constants: Constants, wanted: Wanted | None = None) -> dict[str, Floats]:
+    """Return the numeric variables that `text` leaves behind, each a matrix, under names such as "mpc.bus"."""
+    script = _Script(_without_comments(text), constants, wanted or Wanted())
     try:
         with np.errstate(all="ignore"):
             script.run()
@@ -92,7 +83,7 @@ def _without_comments(text: str) -> str:
 
 
 def _outline(code: str, start: int) -> tuple[int | None, int, int] | None:
-    """Of the assignment at `start`: where its index has a comma, where its = stands, and where it ends."""
+    """Find where the assignment at `start` has a comma in its index, where its = stands, and where it ends."""
     depth, comma, equals = 0, None, None
     for token in _TOKEN.finditer(code, start):
         depth += (token[0] in ("(", "[", "{")) - (token[0] in (")", "]", "}"))
@@ -110,9 +101,9 @@ def _outline(code: str, start: int) -> tuple[int | None, int, int] | None:
 class _Script:
     """A recursive-descent parser that computes as it reads."""
 
-    def __init__(self, code: str, constants: Constants, interest: Interest) -> None:
-        self.code, self.constants, self.interest = code, constants, interest
-        self.doubts: dict[str, tuple[int, _NotUnderstoodError]] = {}  # variables whose statements were not followed
+    def __init__(self, code: str, constants: Constants, wanted: Wanted) -> None:
+        self.code, self.constants, self.wanted = code, constants, wanted
+        self.unresolved: dict[str, tuple[int, _NotUnderstoodError]] = {}  # variables whose statements were not followed
         self.at = self.nesting = self.values = 0
         self.variables: dict[str, Floats] = {}
         self.axis_length: int | None = None  # what `end` means in the present index
@@ -121,7 +112,7 @@ class _Script:
         self._take(_BETWEEN_STATEMENTS)
         self._take(_HEADER)
         while self._take(_BETWEEN_STATEMENTS) and self._next() and not self._take(_FILE_END):
-            self._spend(0)
+            self._count_work(0)
             start = self.at
             try:
                 self._statement()
@@ -129,14 +120,14 @@ class _Script:
                     raise self._unexpected()
             except _NotUnderstoodError as reason:
                 stopped = self.at
-                if not self._pass_over(start, reason):
-                    self.at, first = next(iter(self.doubts.values()), (stopped, reason))
+                if not self._skip_unread(start, reason):
+                    self.at, first = next(iter(self.unresolved.values()), (stopped, reason))
                     raise first from None
-        if self.doubts:
-            self.at, first = next(iter(self.doubts.values()))
+        if self.unresolved:
+            self.at, first = next(iter(self.unresolved.values()))
             raise first
 
-    def _pass_over(self, start: int, reason: _NotUnderstoodError) -> bool:
+    def _skip_unread(self, start: int, reason: _NotUnderstoodError) -> bool:
         """Skip an assignment whose target is not read, and forget that target, so that nothing can use it.
 
         A plain variable, such as a count of generators, is in doubt until a field that is not read proves its purpose.
@@ -147,30 +138,30 @@ class _Script:
         name, (comma, equals, end) = target[0], parts
         if self.code[target.end() : equals].strip()[:1] not in ("", "(", "{"):
             return False
-        if not self.interest.variables.fullmatch(name):
+        if not self.wanted.variables.fullmatch(name):
             self.variables.pop(name, None)
         elif _NOTHING.fullmatch(self.code, equals + 1, end) or not self._forget_columns(name, comma, equals):
             return False
         for used in _NAME.findall(self.code, target.end(), end):
-            self.doubts.pop(used, None)
+            self.unresolved.pop(used, None)
         if "." not in name and name not in self.variables:
-            self.doubts.setdefault(name, (stopped, reason))
+            self.unresolved.setdefault(name, (stopped, reason))
         self.at, self.nesting, self.axis_length = end, 0, None
         return True
 
     def _forget_columns(self, name: str, comma: int | None, equals: int) -> bool:
-        """Where the index between `comma` and `equals` picks only columns that are not read."""
-        if comma is None or name not in self.variables or name not in self.interest.columns:
+        """Blank the columns that the index between `comma` and `equals` picks. Return False if any of them is read."""
+        if comma is None or name not in self.variables or name not in self.wanted.columns:
             return False
         self.at, self.nesting, self.axis_length = comma + 1, 0, self.variables[name].shape[1]
         try:
             columns = set(self._range().ravel().tolist())
         except _NotUnderstoodError:
             return False
-        if self.code[self.at : equals].strip() != ")" or columns.intersection(self.interest.columns[name]):
+        if self.code[self.at : equals].strip() != ")" or columns.intersection(self.wanted.columns[name]):
             return False
         matrix = self.variables[name]
-        self._spend(matrix.size)
+        self._count_work(matrix.size)
         matrix[:, np.isin(np.arange(1, matrix.shape[1] + 1), list(columns))] = np.nan
         return True
 
@@ -179,17 +170,14 @@ class _Script:
             return
         if cleared := self._take(_CLEAR):
             names = set(cleared[1].split()) - {"all", "variables"}
-            self._spend(VALUES_PER_STEP * len(self.variables))
+            self._count_work(VALUES_PER_STEP * len(self.variables))
             kept = [name for name in self.variables if names and name.partition(".")[0] not in names]
             self.variables = {name: self.variables[name] for name in kept}
-            return
-        if listed := self._take(_NAME_LIST):
+        elif listed := self._take(_NAME_LIST):
             if listed[2] not in self.constants:
                 raise _NotUnderstoodError(f"'{listed[2]}' is not known")
             self._define(dict(zip(re.findall(r"\w+|~", listed[1]), self.constants[listed[2]].values(), strict=False)))
-            return
-        name = found[0] if (found := self._take(_NAME)) else ""
-        if name == "define_constants":
+        elif (name := found[0] if (found := self._take(_NAME)) else "") == "define_constants":
             for results in self.constants.values():
                 self._define(results)
         elif name in self.variables and self._skip("("):
@@ -202,7 +190,7 @@ class _Script:
             self.variables[name] = self._range().copy()
 
     def _define(self, numbers: Mapping[str, int]) -> None:
-        self._spend(VALUES_PER_STEP * len(numbers))
+        self._count_work(VALUES_PER_STEP * len(numbers))
         self.variables.update({name: np.full((1, 1), float(number)) for name, number in numbers.items()})
 
     def _assign_part(self, matrix: Floats) -> None:
@@ -223,7 +211,7 @@ class _Script:
         if first.size != 1 or last.size != 1 or not np.isfinite(last - first).all():
             raise _NotUnderstoodError("a range needs a number at each end")
         count = max(int(np.floor(last - first).item()) + 1, 0)
-        self._spend(count)
+        self._count_work(count)
         return first + np.arange(count)
 
     def _sum(self, bracketed: bool) -> Floats:
@@ -256,7 +244,7 @@ class _Script:
             raise _NotUnderstoodError(f"'{operator}' is matrix algebra here; element by element is '.{operator}'")
         if not (one_left or one_right or left.shape == right.shape):
             raise _NotUnderstoodError(f"the two sides of '{operator}' differ in size")
-        self._spend(max(left.size, right.size))
+        self._count_work(max(left.size, right.size))
         return np.asarray(_OPERATORS[operator[-1]](left, right))
 
     def _operand(self, bracketed: bool) -> Floats:
@@ -274,7 +262,7 @@ class _Script:
             value = self._range()
             self._expect(")")
         self.nesting -= 1
-        self._spend(value.size)
+        self._count_work(value.size)
         return value
 
     def _named(self, name: str, has_arguments: bool) -> Floats:
@@ -282,7 +270,7 @@ class _Script:
             matrix = self.variables[name]
             return matrix[np.ix_(*self._indices(matrix))] if has_arguments and self._skip("(") else matrix
         if name in _FUNCTIONS and has_arguments:
-            return _FUNCTIONS[name](self._operand(bracketed=False))
+            return np.asarray(_FUNCTIONS[name](self._operand(bracketed=False)))
         number = self.axis_length if name == "end" else _NAMED_NUMBERS.get(name)
         if number is None:
             raise _NotUnderstoodError(f"'{name}' is not known")
@@ -298,7 +286,7 @@ class _Script:
                 raise _NotUnderstoodError(f"an index is not a whole number from 1 to {length}")
             axes.append(index.astype(np.int64) - 1)
         self.axis_length = outer
-        self._spend(len(axes[0]) * len(axes[1]) + len(axes[0]) + len(axes[1]))
+        self._count_work(len(axes[0]) * len(axes[1]) + len(axes[0]) + len(axes[1]))
         return axes[0], axes[1]
 
     def _matrix(self) -> Floats:
@@ -323,9 +311,8 @@ class _Script:
         return self._next() not in ("", ";", "\n", "]")
 
     def _plain_matrix(self) -> Floats | None:
-        """Nearly all of a case file is tables of bare numbers, which need no parser."""
-        found = _NUMBERS_ONLY.match(self.code, self.at)
-        if found is None:
+        """Read a matrix of bare numbers without the parser, since nearly all of a case file is such tables."""
+        if not (found := _NUMBERS_ONLY.match(self.code, self.at)):
             return None
         rows = [row for row in re.split(r"[;\n]", found[1].replace(",", " ").replace(_CONTINUED, " ")) if row.strip()]
         try:
@@ -335,28 +322,25 @@ class _Script:
         self.at = found.end()
         return matrix
 
-    def _spend(self, values: int) -> None:
+    def _count_work(self, values: int) -> None:
         self.values += values + VALUES_PER_STEP
         if self.values > MOST_VALUES:
             raise _NotUnderstoodError(f"the file computes more than {MOST_VALUES:,} values")
 
     def _after_blanks(self) -> int:
-        blanks = _BLANK.match(self.code, self.at)
-        return blanks.end() if blanks else self.at
+        return found.start() if (found := _NOT_BLANK.search(self.code, self.at)) else len(self.code)
 
     def _next(self) -> str:
         start = self._after_blanks()
         return self.code[start : start + 1]
 
     def _take(self, pattern: re.Pattern[str]) -> re.Match[str] | None:
-        found = pattern.match(self.code, self._after_blanks())
-        if found:
+        if found := pattern.match(self.code, self._after_blanks()):
             self.at = found.end()
         return found
 
     def _skip(self, character: str) -> bool:
-        found = self._next() == character
-        if found:
+        if found := self._next() == character:
             self.at = self._after_blanks() + 1
         return found
 

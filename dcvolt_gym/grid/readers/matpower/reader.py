@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from dcvolt_gym.grid.network.model import TapChanger
-from dcvolt_gym.grid.readers.listing import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Listing, refuse_oversize
 from dcvolt_gym.grid.readers.matpower.mat_file import matrices_in
-from dcvolt_gym.grid.readers.matpower.matlab import Interest, evaluate
+from dcvolt_gym.grid.readers.matpower.matlab import Wanted, evaluate
+from dcvolt_gym.grid.readers.netlist import LARGEST_NUMBER, SMALLEST_DIVISOR, Line, Netlist, refuse_oversize
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, raise_faults
 
@@ -48,7 +48,7 @@ _RESULT_NAME = re.compile(r"^[ \t]*+function[ \t\[]++(\w++)[ \t\]]*+=", re.MULTI
 Rows = list[list[float]]
 
 
-def read_matpower(path: Path, text: str, ignore: tuple[str, ...]) -> Listing:
+def read_matpower(path: Path, text: str, ignore: tuple[str, ...]) -> Netlist:
     prefix = f"{found[1] if (found := _RESULT_NAME.search(text)) else 'mpc'}."
     struct = re.escape(prefix[:-1])
     read = re.compile(rf"{struct}|(?:{struct}\.)?(?:baseMVA|{'|'.join(_COLUMNS_READ)}|{_OTHER_EQUIPMENT.pattern})")
@@ -57,10 +57,10 @@ def read_matpower(path: Path, text: str, ignore: tuple[str, ...]) -> Listing:
         for table, names in _COLUMNS_READ.items()
         for start in (prefix, "")
     }
-    return _read_case(path, evaluate(text, str(path), _CONSTANTS, Interest(read, columns)), prefix, ignore)
+    return _read_case(path, evaluate(text, str(path), _CONSTANTS, Wanted(read, columns)), prefix, ignore)
 
 
-def read_mat_case(path: Path, content: bytes, ignore: tuple[str, ...]) -> Listing:
+def read_mat_case(path: Path, content: bytes, ignore: tuple[str, ...]) -> Netlist:
     variables = matrices_in(content, str(path))
     cases = [name.removesuffix("baseMVA") for name in variables if name.endswith(".baseMVA")]
     if len(cases) > 1 and "mpc." not in cases:
@@ -69,7 +69,7 @@ def read_mat_case(path: Path, content: bytes, ignore: tuple[str, ...]) -> Listin
     return _read_case(path, variables, cases[0] if len(cases) == 1 else "mpc.", ignore)
 
 
-def _read_case(path: Path, variables: dict[str, Floats], prefix: str, ignore: tuple[str, ...]) -> Listing:
+def _read_case(path: Path, variables: dict[str, Floats], prefix: str, ignore: tuple[str, ...]) -> Netlist:
     fields = {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
     case = fields or variables  # format version 1 has bare variables
     if missing := [prefix + name for name in ("baseMVA", "bus", "branch") if name not in case]:
@@ -78,84 +78,83 @@ def _read_case(path: Path, variables: dict[str, Floats], prefix: str, ignore: tu
     if case["baseMVA"].size != 1 or not SMALLEST_DIVISOR < case["baseMVA"].item() < LARGEST_NUMBER:
         raise InputError(f"{path}: {prefix}baseMVA is not one positive number. Set it to the power base in MVA.")
 
-    listing = Listing(str(path), path.name.split(".")[0], case["baseMVA"].item(), ignore)
-    buses, generators, branches = (_rows(listing, name, case.get(name)) for name in ("bus", "gen", "branch"))
-    raise_faults(listing.subject, listing.faults)
-    _add_buses(listing, buses)
-    _add_generators(listing, buses, generators)
-    _add_branches(listing, branches, {int(row[0]): row[-1] for row in buses})
+    netlist = Netlist(str(path), path.name.split(".")[0], case["baseMVA"].item(), ignore)
+    buses, generators, branches = (_rows(netlist, name, case.get(name)) for name in ("bus", "gen", "branch"))
+    raise_faults(netlist.subject, netlist.faults)
+    _add_buses(netlist, buses)
+    _add_generators(netlist, buses, generators)
+    _add_branches(netlist, branches, {int(row[0]): row[-1] for row in buses})
     for name, value in fields.items():
         if _OTHER_EQUIPMENT.fullmatch(name) and value.size:
-            listing.faults.append(
+            netlist.faults.append(
                 f"{prefix}{name} holds DC or three-phase equipment, which is not modelled. Remove it."
             )
         elif name not in ("baseMVA", *_COLUMNS_READ, *_NO_BEARING_ON_POWER_FLOW) and value.size:
-            listing.notices.append(f"{prefix}{name} is no part of a MATPOWER power flow, and is not read.")
-    return listing
+            netlist.notices.append(f"{prefix}{name} is no part of a MATPOWER power flow, and is not read.")
+    return netlist
 
 
-def _rows(listing: Listing, table: str, matrix: Floats | None) -> Rows:
-    """The columns that a power flow needs."""
+def _rows(netlist: Netlist, table: str, matrix: Floats | None) -> Rows:
+    """Return a matrix's rows, with only the columns that a power flow needs."""
     if matrix is None or not matrix.size:
         return []
     names = _COLUMNS_READ[table]
     if matrix.shape[1] < _COLUMNS[names[-1]]:
         needed = f"{_COLUMNS[names[-1]]}, up to {names[-1]}"
-        listing.faults.append(f"the {table} table has {matrix.shape[1]} columns. Give it at least {needed}.")
+        netlist.faults.append(f"the {table} table has {matrix.shape[1]} columns. Give it at least {needed}.")
         return []
     values = matrix[:, [_COLUMNS[name] - 1 for name in names]]
     whole = np.isin(names, _WHOLE_NUMBERS)
     for row, column in np.argwhere(~(np.abs(values) < LARGEST_NUMBER) | (whole & (values != np.floor(values)))):
         kind = "whole" if whole[column] else "finite"
-        listing.faults.append(f"{table} row {row + 1}: {names[column]} is {values[row, column]}. Give a {kind} number.")
+        netlist.faults.append(f"{table} row {row + 1}: {names[column]} is {values[row, column]}. Give a {kind} number.")
     for name in _COLUMNS_IF_GIVEN[table]:
         given = matrix[:, _COLUMNS[name] - 1] if matrix.shape[1] >= _COLUMNS[name] else np.zeros(len(matrix))
         values = np.column_stack([values, np.where(np.abs(given) < LARGEST_NUMBER, given, 0.0)])
-    rows: Rows = values.tolist()
-    return rows
+    return list(values.tolist())
 
 
-def _add_buses(listing: Listing, buses: Rows) -> None:
+def _add_buses(netlist: Netlist, buses: Rows) -> None:
     for row, (number, kind, p_mw, q_mvar, shunt_mw, shunt_mvar, *_) in enumerate(buses, start=1):
         bus = int(number)
         if kind not in _BUS_TYPES.values():
-            listing.faults.append(f"bus {bus} has type {kind:g}. Use 1 (load), 2 (PV), 3 (slack) or 4 (isolated).")
-        listing.add_bus(f"bus row {row}", bus, in_service=kind != _BUS_TYPES["NONE"])
-        if bus in listing.demand_mva:
-            listing.demand_mva[bus] += complex(p_mw, q_mvar)
-            listing.add_shunt(f"the shunt at bus {bus}", bus, complex(shunt_mw, -shunt_mvar))
+            netlist.faults.append(f"bus {bus} has type {kind:g}. Use 1 (load), 2 (PV), 3 (slack) or 4 (isolated).")
+        netlist.add_bus(f"bus row {row}", bus, in_service=kind != _BUS_TYPES["NONE"])
+        if bus in netlist.demand_mva:
+            netlist.demand_mva[bus] += complex(p_mw, q_mvar)
+            netlist.add_shunt(f"the shunt at bus {bus}", bus, complex(shunt_mw, -shunt_mvar))
 
 
-def _add_generators(listing: Listing, buses: Rows, generators: Rows) -> None:
+def _add_generators(netlist: Netlist, buses: Rows, generators: Rows) -> None:
     kinds = {int(row[0]): row[1] for row in buses}
     for row, (number, p_mw, q_mvar, voltage, status) in enumerate(generators, start=1):
         bus, label = int(number), f"gen row {row}"
-        if status <= 0 or not listing.is_live(label, bus):
+        if status <= 0 or not netlist.is_live(label, bus):
             continue
         if kinds[bus] == _BUS_TYPES["REF"]:
-            listing.add_slack(label, bus, voltage)
+            netlist.add_slack(label, bus, voltage)
             continue
-        listing.add_generation(bus, complex(p_mw, q_mvar))
+        netlist.add_generation(bus, complex(p_mw, q_mvar))
         if kinds[bus] == _BUS_TYPES["PV"]:
-            listing.approximated["voltage-control"].append(f"the generator at bus {bus}")
+            netlist.approximated["voltage-control"].append(f"the generator at bus {bus}")
     for number, kind, *_, voltage, degrees, _ in buses:
-        if kind == _BUS_TYPES["REF"] and int(number) in listing.demand_mva:
-            listing.slack_voltages.setdefault(int(number), voltage)
-            listing.slack_degrees[int(number)] = degrees
+        if kind == _BUS_TYPES["REF"] and int(number) in netlist.demand_mva:
+            netlist.slack_voltages.setdefault(int(number), voltage)
+            netlist.slack_degrees[int(number)] = degrees
 
 
-def _add_branches(listing: Listing, branches: Rows, bus_kv: dict[int, float]) -> None:
+def _add_branches(netlist: Netlist, branches: Rows, bus_kv: dict[int, float]) -> None:
     for row, (from_bus, to_bus, r, x, charging, tap, shift, status, rating_mva) in enumerate(branches, start=1):
         start, end = int(from_bus), int(to_bus)
         label = f"branch {row} ({start}-{end})"
-        if not (status and listing.is_live(label, start, end)):
+        if not (status and netlist.is_live(label, start, end)):
             continue
-        rating = rating_mva / listing.base_mva if rating_mva > 0 else math.inf
+        rating = rating_mva / netlist.base_mva if rating_mva > 0 else math.inf
         line = Line(label, f"branch {row}", start, end, complex(r, x), shift_degrees=shift, ratings=(rating, rating))
-        if charging and listing.keeps("line-charging", label):
+        if charging and netlist.keeps("line-charging", label):
             line = line._replace(shunts=(0.5j * charging, 0.5j * charging))
-        if tap not in (0, 1) and listing.keeps("taps", f"{label} at tap {tap:g}"):
+        if tap not in (0, 1) and netlist.keeps("taps", f"{label} at tap {tap:g}"):
             line = line._replace(turns=(tap, 1.0))
         if tap or shift or 0 != bus_kv[start] != bus_kv[end] != 0:
             line = line._replace(tap_changer=TapChanger((0 if 0 < bus_kv[start] < bus_kv[end] else 1,)))
-        listing.lines.append(line)
+        netlist.lines.append(line)

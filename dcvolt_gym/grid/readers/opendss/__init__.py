@@ -1,5 +1,1 @@
-"""Three-phase feeders from OpenDSS scripts."""
-
-from dcvolt_gym.grid.readers.opendss.reader import is_opendss, read_opendss
-
-__all__ = ["is_opendss", "read_opendss"]
+"""The reader of three-phase feeders from OpenDSS scripts."""

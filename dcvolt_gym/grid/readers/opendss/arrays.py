@@ -15,7 +15,7 @@ _NAMES_A_FILE = re.compile(r"\s*+(?:sng|dbl)?file\s*+=", re.IGNORECASE)
 
 
 def with_data(target: str, value: Value, folder: Path, files: Files) -> list[Value]:
-    """The values that stand for one property of the object `target`. Most stay as they are."""
+    """Replace a property of `target` that names a data file by that file's numbers. Others stay as they are."""
     if _NAMES_A_FILE.match(value.text):
         value = _array(value.name, _named_numbers(value.text, folder, files))
     if value.name == "points":
@@ -25,9 +25,8 @@ def with_data(target: str, value: Value, folder: Path, files: Files) -> list[Val
     if target.startswith("xycurve."):
         return _curve(_numbers(value, slice(2), folder, files))
     # In a load shape, a column of hours may come before the powers.
-    columns = (
-        {"mult": slice(-2, -1), "qmult": slice(-1, None)} if value.name == "pqcsvfile" else {"mult": slice(-1, None)}
-    )
+    names = ("mult", "qmult") if value.name == "pqcsvfile" else ("mult",)
+    columns = {name: slice(at, at + 1 or None) for at, name in enumerate(names, start=-len(names))}
     return [_array(name, _numbers(value, column, folder, files)) for name, column in columns.items()]
 
 
@@ -36,12 +35,12 @@ def _array(name: str, numbers: list[str]) -> Value:
 
 
 def _curve(points: list[str]) -> list[Value]:
-    """As two arrays, since dss-python 0.15.7 crashes on an XYcurve's `Points`."""
+    """Give an XYcurve's points as two arrays, since dss-python 0.15.7 crashes on `Points`."""
     return [_array("xarray", points[::2]), _array("yarray", points[1::2])]
 
 
 def _named_numbers(text: str, folder: Path, files: Files) -> list[str]:
-    """Of an array such as `(file=a.csv col=2 header=yes)`."""
+    """Read the numbers of an array that is written like `(file=a.csv col=2 header=yes)`."""
     source, *rest = values_of(text.strip())
     layout = {each.name: each for each in named(rest, ("column", "header"), "setting of a file")}
     column = layout["column"].text if "column" in layout else "1"
@@ -52,7 +51,7 @@ def _named_numbers(text: str, folder: Path, files: Files) -> list[str]:
 
 
 def _numbers(source: Value, columns: slice, folder: Path, files: Files, *, header: bool = False) -> list[str]:
-    """Some columns of a text file, row by row, or all of a binary one."""
+    """Read some columns of a text file, row by row, or all of a binary one."""
     path = files.find(folder, source.text)
     if kind := _BINARY.get(source.name.lower()):
         content = files.content(path)

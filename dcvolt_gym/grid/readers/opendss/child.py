@@ -110,6 +110,7 @@ class Engine:
         kind, name = full_name.partition(".")[0].lower(), full_name.partition(".")[2]
         settings = {each: element.Properties(each).Val.lower() for each in PROPERTIES.get(kind, "").split()}
         part = {"kind": kind, "name": full_name.lower(), "phases": element.NumPhases, "settings": settings}
+        part |= {"nodes": [], "conductors": 0, "siemens": [], "drawn_kva": [], "windings": []}
         if kind in PROPERTIES or kind in BRANCHES:
             part |= {"nodes": (element.NodeRef - 1).tolist(), "conductors": element.NumConductors}
         if kind in BRANCHES:
@@ -140,7 +141,7 @@ class Engine:
 
 
 def restrict(memory: int) -> None:
-    """A second fence, where the system has one: no file can grow, not even a crash's dump, and memory is capped."""
+    """Set limits where the system has them: no file can grow, not even a crash's dump, and memory is capped."""
     if sys.platform != "win32":
         import resource
 

@@ -34,7 +34,7 @@ class Piece(NamedTuple):
 def load_curves(
     model: int, limits: tuple[float, float, float], shape: tuple[float, ...], multiplier: float
 ) -> tuple[Curve, ...]:
-    """The curves whose mean is the load's.
+    """Return curves whose mean is a load's power against its voltage.
 
     `limits` are VLowpu, VMinpu and VMaxpu. `shape` is the two exponents of model 4, or the seven numbers of model 8.
     """
@@ -65,7 +65,7 @@ def load_curves(
 
 @lru_cache(maxsize=256)
 def generator_curves(model: int, least: float, most: float, impedance_share: float) -> tuple[Curve, ...]:
-    """Also for PV and storage. Beyond VMinpu and VMaxpu each is an impedance."""
+    """Return the curves of a generator, PV system or storage. Beyond VMinpu and VMaxpu each is an impedance."""
     fixed = _scaled(IMPEDANCE, impedance_share)
     if model == 2:
         return _packed([Piece(math.inf, fixed, fixed)])
@@ -77,7 +77,7 @@ def generator_curves(model: int, least: float, most: float, impedance_share: flo
 
 
 def limited_curves(least: float, reactive_sign: int) -> tuple[Curve, ...]:
-    """Constant power down to `least`, and constant current below."""
+    """Return the curves of a unit with constant power down to `least`, and constant current below."""
     limited = _scaled(CURRENT, 1 / least if least else 0)
     return _packed([Piece(least, limited, _scaled(limited, reactive_sign)), Piece(math.inf, POWER, POWER)])
 
@@ -93,7 +93,7 @@ def _scaled(quadratic: Quadratic, factor: float) -> Quadratic:
 
 
 def _impedance_through(u: float) -> Quadratic:
-    """The impedance that draws nominal power at `u`."""
+    """Return the impedance that draws nominal power at `u`."""
     return _scaled(IMPEDANCE, u**-2 if u else 1)
 
 
@@ -127,7 +127,7 @@ def _exponential(exponents: tuple[float, ...], start: float, end: float) -> list
 
 
 def _through(exponent: float, start: float, end: float) -> Quadratic:
-    """The quadratic that meets `u ** exponent` at both ends and midway, so that neighbours join without a jump."""
+    """Fit a quadratic to `u ** exponent` at both ends and midway, so that neighbours join without a jump."""
     if exponent in (0, 1, 2):
         return (POWER, CURRENT, IMPEDANCE)[int(exponent)]
     u = np.linspace(max(start, end / 100), end, 3)

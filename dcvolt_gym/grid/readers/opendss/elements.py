@@ -4,8 +4,8 @@ import numpy as np
 
 from dcvolt_gym.grid.network.model import GROUND, Element, Source
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
-from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.junctions import BRANCHES, TRANSFORMERS, Junctions, phase_kv, source_kv
+from dcvolt_gym.grid.readers.opendss.messages import Messages
 from dcvolt_gym.grid.readers.opendss.regulators import tap_changer, tapped_windings
 from dcvolt_gym.support.arrays import Complexes, Floats
 
@@ -14,26 +14,26 @@ OPEN_SIEMENS = 1e-9  # OpenDSS leaves less than this at an open terminal
 SOLID_SIEMENS = 1e6  # what OpenDSS makes of a neutral with no impedance
 
 
-def check_sources(circuit: Circuit, findings: Findings) -> None:
+def check_sources(circuit: Circuit, messages: Messages) -> None:
     sources = circuit.of_kind("vsource")
     if not sources:
-        findings.faults.append("every Vsource is disabled. Enable one.")
+        messages.faults.append("every Vsource is disabled. Enable one.")
     for part in sources:
         if GROUND in part.nodes[: part.phases] or set(part.nodes[part.phases :]) != {GROUND}:
-            findings.refuse(part.name, "is not between a bus and the ground, which is not modelled. Remove its Bus2.")
+            messages.refuse(part.name, "is not between a bus and the ground, which is not modelled. Remove its Bus2.")
         elif not (part.number("basekv") > 0 and part.number("pu") > 0):
-            findings.refuse(part.name, "has a BasekV or pu that is not above zero. Mend that.")
+            messages.refuse(part.name, "has a BasekV or pu that is not above zero. Mend that.")
         elif np.abs(part.siemens).max() < OPEN_SIEMENS:
-            findings.refuse(part.name, "is open, so it feeds nothing. Close it, or disable it.")
+            messages.refuse(part.name, "is open, so it feeds nothing. Close it, or disable it.")
         elif part.number("frequency") != float(circuit.options["frequency"]):
             mend = "Put Set DefaultBaseFrequency before New Circuit."
-            findings.refuse(part.name, f"runs at another frequency than the circuit, so it feeds nothing. {mend}")
+            messages.refuse(part.name, f"runs at another frequency than the circuit, so it feeds nothing. {mend}")
 
 
 def read_sources(circuit: Circuit, junctions: Junctions) -> tuple[Source, ...]:
     sources = []
     for part in circuit.of_kind("vsource"):
-        nodes = list(part.nodes[: part.phases])
+        nodes = part.nodes[: part.phases]
         turns = ROTATION[part.settings["sequence"]] * np.arange(part.phases) / part.phases
         kv = part.number("pu") * source_kv(part) * np.exp(2j * np.pi * (part.number("angle") / 360 + turns))
         admittance = _per_unit(part.siemens[: part.phases, : part.phases], nodes, junctions)
@@ -45,13 +45,12 @@ def read_elements(circuit: Circuit, junctions: Junctions) -> tuple[Element, ...]
     tapped = tapped_windings(circuit)
     elements = []
     for part in circuit.of_kind(*BRANCHES):
-        nodes, terminals = list(part.nodes), junctions.of(part.nodes)
+        nodes, terminals = part.nodes, junctions.of(part.nodes)
         if set(terminals) == {GROUND}:
             continue
         admittance = _per_unit(part.siemens, nodes, junctions)
-        ratings = (
-            _amperes(part) / 1000 * np.where(junctions.kv[nodes], junctions.kv[nodes], np.inf) / junctions.base_mva
-        )
+        kv = junctions.kv[nodes]
+        ratings = _amperes(part) / 1000 * np.where(kv, kv, np.inf) / junctions.base_mva
         element = Element(part.name, terminals, admittance, ratings if np.isfinite(ratings).any() else None)
         if part.kind == "transformer":
             winding = tapped.get(part.name, 1)
@@ -62,7 +61,7 @@ def read_elements(circuit: Circuit, junctions: Junctions) -> tuple[Element, ...]
 
 
 def _per_unit(siemens: Complexes, nodes: list[int], junctions: Junctions) -> Complexes:
-    """A grounded terminal takes the base of its element's highest, which keeps every row meaningful."""
+    """Convert siemens to p.u. A grounded terminal takes its element's highest base, to keep its row meaningful."""
     kv = junctions.kv[nodes]
     kv = np.where(kv, kv, kv.max())
     return np.asarray(siemens * np.outer(kv, kv) / junctions.base_mva)
@@ -83,10 +82,10 @@ def _amperes(part: Part) -> Floats:
 def _split_off_neutral(part: Part, index: int, admittance: Complexes, junctions: Junctions) -> list[Element]:
     """Take a tapped winding's grounding impedance out of `admittance`, since a tap does not scale it."""
     winding, neutral = part.windings[index], part.terminal(index)[-1]
-    node = part.nodes[neutral]
-    if winding.delta or winding.neutral_ohms.real < 0 or node not in junctions.index:
+    node, ohms = part.nodes[neutral], complex(*winding.neutral_ohms)
+    if winding.delta or ohms.real < 0 or node not in junctions.index:
         return []
-    siemens = 1 / winding.neutral_ohms if winding.neutral_ohms else SOLID_SIEMENS
+    siemens = 1 / ohms if ohms else SOLID_SIEMENS
     grounding = _per_unit(np.array([[siemens]], complex), [node], junctions)
     admittance[neutral, neutral] -= grounding[0, 0]
     return [Element(f"neutral of {part.name}", junctions.of([node]), grounding)]

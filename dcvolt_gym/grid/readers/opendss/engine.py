@@ -1,7 +1,7 @@
 """Having OpenDSS build and settle a circuit, in a child process, so that a crash or a hang is only an error."""
 
-import importlib.util
 import json
+import math
 import os
 import re
 import subprocess
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcvolt_gym.grid.readers.listing import refuse_oversize
+from dcvolt_gym.grid.readers.netlist import refuse_oversize
 from dcvolt_gym.grid.readers.opendss.script import Command
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Complexes
@@ -26,7 +26,7 @@ class Winding(NamedTuple):
     lowest: float
     highest: float
     steps: int
-    neutral_ohms: complex  # a negative resistance means that there is none
+    neutral_ohms: list[float]  # its resistance, negative where there is no neutral, and its reactance
     volts: Complexes  # across it, for each phase
 
 
@@ -37,11 +37,11 @@ class Part(NamedTuple):
     name: str  # class.name
     phases: int
     settings: dict[str, str]
-    nodes: tuple[int, ...]  # of each conductor of each terminal: an index into the circuit's nodes, or GROUND
+    nodes: list[int]  # of each conductor of each terminal: an index into the circuit's nodes, or GROUND
     conductors: int  # of one terminal
     siemens: Complexes  # its primitive admittance; empty for loads, generators and controls
     drawn_kva: complex  # by a load or a generator
-    windings: tuple[Winding, ...]
+    windings: list[Winding]
 
     def number(self, name: str) -> float:
         return float(self.settings[name])
@@ -53,7 +53,7 @@ class Part(NamedTuple):
         return self.settings[name] == "yes"
 
     def terminal(self, index: int) -> range:
-        """The conductors of a terminal or winding, counted from 0."""
+        """Return the conductors of a terminal or winding, counted from 0."""
         return range(index * self.conductors, (index + 1) * self.conductors)
 
 
@@ -79,14 +79,6 @@ class Circuit:
 
     def phase_of(self, node: int) -> int:
         return int(self.nodes[node].rpartition(".")[2])
-
-
-def require_opendss(subject: str) -> None:
-    if importlib.util.find_spec("dss") is None:
-        raise InputError(
-            f"{subject} is an OpenDSS script, which needs the opendss extra. "
-            'In your checkout of dcvolt-gym, run: pip install ".[opendss]"'
-        )
 
 
 def compile_circuit(subject: str, commands: list[Command], source_voltage: float | None) -> Circuit:
@@ -129,22 +121,16 @@ def _ask(request: str) -> bytes:
 
 
 def _place(progress: bytes, commands: list[Command]) -> str:
-    """Where the child had got to, from the numbers of the commands that it began."""
+    """Say where in the script the child had got to, from the numbers of the commands that it began."""
     places = ["on starting", *(command.where for command in commands), "on solving"]
     return places[min(len(progress.split()), len(places) - 1)]
 
 
-def _part(kind: str, name: str, phases: int, settings: dict[str, str], **rest: Any) -> Part:
-    flat = _complexes(rest.get("siemens", []))
-    size = round(len(flat) ** 0.5)
-    windings = tuple(
-        Winding(**each | {"neutral_ohms": complex(*each["neutral_ohms"]), "volts": _complexes(each["volts"])})
-        for each in rest.get("windings", [])
-    )
-    nodes, drawn = tuple(rest.get("nodes", [])), complex(_complexes(rest.get("drawn_kva", [])).sum())
-    return Part(
-        kind, name, phases, settings, nodes, rest.get("conductors", 0), flat.reshape(size, size).T, drawn, windings
-    )
+def _part(siemens: list[float], drawn_kva: list[float], windings: list[dict[str, Any]], **plain: Any) -> Part:
+    size = math.isqrt(len(siemens) // 2)
+    coils = [Winding(volts=_complexes(each.pop("volts")), **each) for each in windings]
+    admittance, drawn = _complexes(siemens).reshape(size, size).T, complex(_complexes(drawn_kva).sum())
+    return Part(**plain, siemens=admittance, drawn_kva=drawn, windings=coils)
 
 
 def _complexes(pairs: list[float]) -> Complexes:

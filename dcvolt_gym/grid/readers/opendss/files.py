@@ -28,7 +28,7 @@ class Files:
             raise InputError(f"the script and its files pass the limit of {limit}. Take one feeder of it.")
 
     def find(self, folder: Path, written: str) -> Path:
-        """The file that Windows would open: in any letter case, with either slash, and perhaps without `.dss`."""
+        """Find the file that Windows would open: in any letter case, with either slash, and perhaps without `.dss`."""
         tails = [written]
         if len(written) < _LONGEST_PATH and (windows := PureWindowsPath(written)).anchor:
             tails += ["/".join(windows.parts[start:]) for start in range(1, len(windows.parts))]
@@ -57,21 +57,16 @@ def locate(folder: Path, written: str) -> Path | None:
     written = written.strip().replace("\\", "/")
     if written.startswith("//"):  # a network share
         return None
-    parts = Path(written).parts
     path = folder
-    try:
-        for part in parts:
-            if (path / part).exists():
-                path /= part
-                continue
-            alike = sorted(each for each in path.iterdir() if each.name.lower() == part.lower())
-            if not alike:
-                return None
-            if len(alike) > 1:
-                break
-            path = alike[0]
-        else:
-            return path
-    except (OSError, ValueError):
-        return None
-    raise InputError(f"{shown(written)} could be {alike[0]} or {alike[1]}. Write it in the right letter case.")
+    for part in Path(written).parts:
+        try:
+            entries = [path / part] if (path / part).exists() else path.iterdir()
+            alike = sorted(each for each in entries if each == path / part or each.name.lower() == part.lower())
+        except (OSError, ValueError):
+            return None
+        if len(alike) > 1:
+            raise InputError(f"{shown(written)} could be {alike[0]} or {alike[1]}. Write it in the right letter case.")
+        if not alike:
+            return None
+        path = alike[0]
+    return path

@@ -10,8 +10,8 @@ from dcvolt_gym.grid.network.grounding import grounding_loads
 from dcvolt_gym.grid.network.model import GROUND, Curve, Element, Load, Network
 from dcvolt_gym.grid.readers.opendss import curves
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
-from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv
+from dcvolt_gym.grid.readers.opendss.messages import Messages
 
 KINDS = ("load", "generator", "pvsystem", "storage")
 FAINT = 1e-6  # p.u.; stands for no voltage at all
@@ -19,11 +19,11 @@ AGREEMENT = 1e-3  # of a load's power, between its curves and OpenDSS's own solu
 
 
 def read_loads(
-    circuit: Circuit, junctions: Junctions, findings: Findings
+    circuit: Circuit, junctions: Junctions, messages: Messages
 ) -> tuple[tuple[Load, ...], tuple[Element, ...]]:
-    """The loads, and as impedances those on a dead conductor, which is too weakly fed for the solver's iteration."""
+    """Read the loads. Those on a dead conductor become impedances, as it is too weakly fed for the iteration."""
     for name in circuit.held_generators:
-        findings.hold(name, "holds its voltage (model=3)")
+        messages.hold(name, "holds its voltage (model=3)")
     parts = circuit.of_kind(*KINDS)
     uses = Counter(node for part in parts for pair in _phases(part) for node in pair)
     hanging = {  # on a live node by one end, with nothing but loads at the other
@@ -34,21 +34,19 @@ def read_loads(
         if node != GROUND and node not in junctions.index and other in junctions.index and uses[node] > 1
     }
     for node, name in hanging.items():
-        findings.refuse(
-            name,
-            f"is fed through node {circuit.nodes[node]}, which only loads reach. Ground it, or bring a line to it.",
-        )
+        mend = "Ground it, or bring a line to it."
+        messages.refuse(name, f"is fed through node {circuit.nodes[node]}, which only loads reach. {mend}")
     found: list[Load | Element] = []
     for part in parts:
         if fault := _fault(part):
-            findings.refuse(part.name, fault)
+            messages.refuse(part.name, fault)
         else:
-            found += _loads_of(part, circuit, junctions, findings)
+            found += _loads_of(part, circuit, junctions, messages)
     loads = tuple(each for each in found if isinstance(each, Load))
     return loads, tuple(each for each in found if isinstance(each, Element))
 
 
-def with_neutrals_fixed(network: Network, circuit: Circuit, junctions: Junctions, findings: Findings) -> Network:
+def with_neutrals_fixed(network: Network, circuit: Circuit, junctions: Junctions, messages: Messages) -> Network:
     """Loads that are all that grounds their part of the network keep the impedance that they have in the snapshot."""
     fixed, nodes = grounding_loads(network), {junction: node for node, junction in junctions.index.items()}
     elements = []
@@ -57,7 +55,7 @@ def with_neutrals_fixed(network: Network, circuit: Circuit, junctions: Junctions
         voltage = max(abs(circuit.volts[node]) / 1000 / junctions.kv[node], FAINT)
         present = curves.power_at(load.curve, load.power, voltage / load.nominal_voltage) if load.curve else load.power
         elements.append(_impedance(f"load at {circuit.nodes[node]}", (load.junction, GROUND), present, voltage))
-        findings.note("wye loads and generators on ungrounded buses keep their impedance", circuit.bus_of(node))
+        messages.note("wye loads and generators on ungrounded buses keep their impedance", circuit.bus_of(node))
     gone = set(fixed)
     loads = tuple(load for load in network.loads if load not in gone)
     return replace(network, elements=(*network.elements, *elements), loads=loads)
@@ -69,7 +67,7 @@ def _impedance(name: str, ends: tuple[int, int], power: complex, voltage: float)
 
 def _fault(part: Part) -> str | None:
     models = {"load": curves.LOAD_MODELS, "generator": curves.GENERATOR_MODELS}.get(part.kind, (1, 2))
-    if _model(part) not in models:
+    if int(part.number("model")) not in models:
         return f"has model={part.settings['model']}, which is not modelled. Use model=1."
     if not (part.number("kv") > 0 and part.number("vmaxpu") > 0):
         return "has a kV or VMaxpu that is not above zero. Mend that."
@@ -78,21 +76,17 @@ def _fault(part: Part) -> str | None:
     return None
 
 
-def _model(part: Part) -> int:
-    return int(part.number("model"))
-
-
 def _is_delta(part: Part) -> bool:
     return part.settings["conn"] == "delta"
 
 
 def _phases(part: Part) -> list[tuple[int, int]]:
-    """The two nodes of each phase."""
+    """Return the two nodes of each phase."""
     nodes = part.nodes
     return [(nodes[k], nodes[(k + 1) % len(nodes) if _is_delta(part) else -1]) for k in range(part.phases)]
 
 
-def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, findings: Findings) -> Iterator[Load | Element]:
+def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, messages: Messages) -> Iterator[Load | Element]:
     kva, shapes = _load(part, float(circuit.options["loadmult"])) if part.kind == "load" else _generator(part)
     kva_base, drawn = 1000 * junctions.base_mva, 0j
     power = kva / kva_base / part.phases / len(shapes)
@@ -111,12 +105,12 @@ def _loads_of(part: Part, circuit: Circuit, junctions: Junctions, findings: Find
         else:
             yield from (Load(start, end, power, curve, nominal, drifts=part.kind == "load") for curve in shapes)
     if circuit.converged and abs(drawn - part.drawn_kva) > AGREEMENT * abs(kva) + 1e-6:
-        finding = "at nominal load some powers differ from OpenDSS's, so voltages will too"
-        findings.note(finding, f"{part.name} ({abs(drawn):.4g} for {abs(part.drawn_kva):.4g} kVA)")
+        message = "at nominal load some powers differ from OpenDSS's, so voltages will too"
+        messages.note(message, f"{part.name} ({abs(drawn):.4g} for {abs(part.drawn_kva):.4g} kVA)")
 
 
 def _load(part: Part, multiplier: float) -> tuple[complex, tuple[Curve, ...]]:
-    model = _model(part)
+    model = int(part.number("model"))
     if part.settings["status"] != "variable":
         multiplier = 1.0
     kvar = part.number("kvar") * (1 if model in curves.FIXED_VAR_MODELS else multiplier)
@@ -126,8 +120,8 @@ def _load(part: Part, multiplier: float) -> tuple[complex, tuple[Curve, ...]]:
 
 
 def _generator(part: Part) -> tuple[complex, tuple[Curve, ...]]:
-    """OpenDSS's oddities are kept, so that a file gives the voltages here that it gives there."""
-    model, least = _model(part), part.number("vminpu")
+    """Return a unit's power and curves. OpenDSS's oddities are kept, so that a file gives the same voltages here."""
+    model, least = int(part.number("model")), part.number("vminpu")
     kvar = part.number("kvar" if model in (4, 5) or part.kind == "storage" else "present_kvar")
     kva = -complex(part.number("kw" if part.kind == "storage" else "present_kw"), kvar)
     # A single phase between two lines is given the impedance and the current limit of one side of a whole delta.

@@ -1,5 +1,6 @@
 """From an OpenDSS master file to a network. docs/opendss.md describes what is read."""
 
+import importlib.util
 import re
 from collections import Counter
 from pathlib import Path
@@ -8,13 +9,14 @@ import numpy as np
 
 from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.grid.readers.opendss.elements import check_sources, read_elements, read_sources
-from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit, require_opendss
-from dcvolt_gym.grid.readers.opendss.findings import HOLD_CONTROLS, Findings
+from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit
 from dcvolt_gym.grid.readers.opendss.junctions import find_junctions
 from dcvolt_gym.grid.readers.opendss.loads import read_loads, with_neutrals_fixed
+from dcvolt_gym.grid.readers.opendss.messages import HOLD_CONTROLS, Messages
 from dcvolt_gym.grid.readers.opendss.regulators import check_windings, read_regulators
 from dcvolt_gym.grid.readers.opendss.script import read_script
 from dcvolt_gym.grid.readers.options import FeederOptions
+from dcvolt_gym.support.errors import InputError
 
 BASE_MVA = 10.0  # a circuit has no power base of its own
 SWITCHING_CONTROLS = ("capcontrol", "swtcontrol", "fuse", "recloser", "relay")
@@ -28,14 +30,16 @@ def is_opendss(path: Path, text: str) -> bool:
 
 
 def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
-    """The circuit of the master file `path`, whose content is `text`, with its controls settled."""
-    require_opendss(str(path))
-    findings = Findings(str(path), HOLD_CONTROLS in options.ignore)
-    circuit = compile_circuit(findings.subject, read_script(path, text, findings), options.slack_voltage)
-    _check_circuit(circuit, findings)
-    junctions = find_junctions(circuit, options.base_mva or BASE_MVA, findings)
+    """Read the circuit of the master file `path`, whose content is `text`, with its controls settled."""
+    if importlib.util.find_spec("dss") is None:
+        mend = 'In your checkout of dcvolt-gym, run: pip install ".[opendss]"'
+        raise InputError(f"{path} is an OpenDSS script, which needs the opendss extra. {mend}")
+    messages = Messages(str(path), HOLD_CONTROLS in options.ignore)
+    circuit = compile_circuit(messages.subject, read_script(path, text, messages), options.slack_voltage)
+    _check_circuit(circuit, messages)
+    junctions = find_junctions(circuit, options.base_mva or BASE_MVA, messages)
     elements = read_elements(circuit, junctions)
-    loads, idle_loads = read_loads(circuit, junctions, findings)
+    loads, idle_loads = read_loads(circuit, junctions, messages)
     network = Network(
         circuit.name,
         junctions.base_mva,
@@ -44,51 +48,48 @@ def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
         read_sources(circuit, junctions),
         elements + idle_loads,
         loads,
-        read_regulators(circuit, junctions, elements, findings),
+        read_regulators(circuit, junctions, elements, messages),
     )
-    _check_options(options, network, findings)
+    _check_options(options, network, messages)
     if not len(network.scored):
-        findings.faults.append(f"nothing in service leaves the source's bus, {network.substation}. Check bus names.")
-    findings.raise_faults()
-    network = with_neutrals_fixed(network, circuit, junctions, findings)
-    findings.give_notices()
+        messages.faults.append(f"nothing in service leaves the source's bus, {network.substation}. Check bus names.")
+    messages.raise_faults()
+    network = with_neutrals_fixed(network, circuit, junctions, messages)
+    messages.give_notices()
     return network
 
 
-def _check_circuit(circuit: Circuit, findings: Findings) -> None:
-    earlier = len(findings.faults)
-    check_sources(circuit, findings)
-    check_windings(circuit, findings)
+def _check_circuit(circuit: Circuit, messages: Messages) -> None:
+    earlier = len(messages.faults)
+    check_sources(circuit, messages)
+    check_windings(circuit, messages)
     for option, usual in (("loadmodel", "powerflow"), ("cktmodel", "multiphase")):
         if circuit.options[option] != usual:
-            findings.faults.append(f"only {option}={usual} is modelled. Remove the line that sets another.")
+            messages.faults.append(f"only {option}={usual} is modelled. Remove the line that sets another.")
     for name, count in Counter(part.name for part in circuit.parts).items():
         if count > 1:
-            findings.refuse(name, f"is defined {count} times. Give each its own name.")
+            messages.refuse(name, f"is defined {count} times. Give each its own name.")
     for part in circuit.parts:
         if not np.isfinite(part.siemens).all():
-            findings.refuse(part.name, "has no finite admittance. Check its impedance, length and ratings.")
+            messages.refuse(part.name, "has no finite admittance. Check its impedance, length and ratings.")
         for name, text in part.settings.items():
             if name not in ("bus", "transformer") and _NO_NUMBER.search(text):
-                findings.refuse(part.name, f"has no finite {name}. Give a number.")
+                messages.refuse(part.name, f"has no finite {name}. Give a number.")
         if part.kind in SWITCHING_CONTROLS:
-            findings.note("capacitor controls, switches and protection are held as OpenDSS settles them", part.name)
-    if len(findings.faults) > earlier:  # nothing more can be read
-        findings.raise_faults()
+            messages.note("capacitor controls, switches and protection are held as OpenDSS settles them", part.name)
+    if len(messages.faults) > earlier:  # nothing more can be read
+        messages.raise_faults()
     if not circuit.converged:
-        findings.note("OpenDSS finds no solution at nominal load, so its controls may not have settled", circuit.name)
+        messages.note("OpenDSS finds no solution at nominal load, so its controls may not have settled", circuit.name)
     elif not circuit.controls_settle:
-        findings.note("the controls hunt, and are taken as OpenDSS leaves them. Widen their bands", circuit.name)
+        messages.note("the controls hunt, and are taken as OpenDSS leaves them. Widen their bands", circuit.name)
 
 
-def _check_options(options: FeederOptions, network: Network, findings: Findings) -> None:
+def _check_options(options: FeederOptions, network: Network, messages: Messages) -> None:
     for name in ("lines", "base_kv"):
         if getattr(options, name):
-            findings.faults.append(f"only a bus table takes {name}; an OpenDSS circuit has its own. Leave it out.")
+            messages.faults.append(f"only a bus table takes {name}; an OpenDSS circuit has its own. Leave it out.")
     if options.slack_bus is not None and str(options.slack_bus).lower() != network.substation:
-        findings.faults.append(f"slack_bus cannot move the source from bus {network.substation}. Edit its Bus1.")
-    for kind in options.ignore:
-        if kind not in (HOLD_CONTROLS, "islands"):
-            findings.faults.append(
-                f"'{kind}' cannot be ignored, since an OpenDSS circuit is read with it. Leave it out."
-            )
+        messages.faults.append(f"slack_bus cannot move the source from bus {network.substation}. Edit its Bus1.")
+    for kind in (kind for kind in options.ignore if kind not in (HOLD_CONTROLS, "islands")):
+        messages.faults.append(f"'{kind}' cannot be ignored, since an OpenDSS circuit is read with it. Leave it out.")

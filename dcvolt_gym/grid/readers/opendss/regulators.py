@@ -5,22 +5,22 @@ from collections import Counter
 
 from dcvolt_gym.grid.network.model import GROUND, Element, Regulator, TapChanger
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
-from dcvolt_gym.grid.readers.opendss.findings import Findings
 from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv
+from dcvolt_gym.grid.readers.opendss.messages import Messages
 
 ROUNDING = 1e-6  # of a tap position, which OpenDSS keeps as a ratio
 
 
-def check_windings(circuit: Circuit, findings: Findings) -> None:
+def check_windings(circuit: Circuit, messages: Messages) -> None:
     counts = {part.name: len(part.windings) for part in circuit.of_kind("transformer")}
     for relay in circuit.of_kind("regcontrol"):
         count = counts.get(_controlled(relay))
         if count and relay.settings["tapwinding"] not in map(str, range(1, count + 1)):
-            findings.refuse(relay.name, f"taps a winding that its transformer lacks. Give TapWinding 1 to {count}.")
+            messages.refuse(relay.name, f"taps a winding that its transformer lacks. Give TapWinding 1 to {count}.")
 
 
 def tapped_windings(circuit: Circuit) -> dict[str, int]:
-    """The winding, counted from 0, of each transformer that a RegControl taps."""
+    """Return the winding, counted from 0, of each transformer that a RegControl taps."""
     return {_controlled(relay): int(relay.number("tapwinding")) - 1 for relay in circuit.of_kind("regcontrol")}
 
 
@@ -36,7 +36,7 @@ def tap_changer(transformer: Part, index: int) -> TapChanger:
 
 
 def read_regulators(
-    circuit: Circuit, junctions: Junctions, elements: tuple[Element, ...], findings: Findings
+    circuit: Circuit, junctions: Junctions, elements: tuple[Element, ...], messages: Messages
 ) -> tuple[Regulator, ...]:
     transformers = {part.name: part for part in circuit.of_kind("transformer")}
     index = {element.name: at for at, element in enumerate(elements)}
@@ -48,15 +48,15 @@ def read_regulators(
         if name not in index and name.replace("transformer", "autotrans", 1) not in index:
             continue  # disabled, or not energised
         if not circuit.controls_act or relay.number("maxtapchange") == 0:
-            findings.note("regulators stay on their taps, as ControlMode=off or MaxTapChange=0 asks", relay.name)
+            messages.note("regulators stay on their taps, as ControlMode=off or MaxTapChange=0 asks", relay.name)
         elif reason := _unmodelled(relay, transformers.get(name), sharing[name]):
-            findings.hold(relay.name, reason, "keeps the tap where OpenDSS settles it")
+            messages.hold(relay.name, reason, "keeps the tap where OpenDSS settles it")
         elif min(relay.number(each) for each in ("vreg", "band", "ptratio", "remoteptratio", "ctprim")) <= 0:
-            findings.refuse(relay.name, "has a VReg, Band, PTRatio or CTPrim that is not above zero. Mend that.")
+            messages.refuse(relay.name, "has a VReg, Band, PTRatio or CTPrim that is not above zero. Mend that.")
         elif regulator := _regulator(relay, transformers[name], index[name], circuit, junctions):
             regulators.append(regulator)
         else:
-            findings.note("regulators that measure a node that no source feeds stay on their taps", relay.name)
+            messages.note("regulators that measure a node that no source feeds stay on their taps", relay.name)
     return tuple(regulators)
 
 
@@ -93,11 +93,8 @@ def _regulator(
     terminal = conductors[phase]
     node, ratio = transformer.nodes[terminal], relay.number("ptratio")
     # Which way round a delta is wound depends on the other windings, so the voltage across it tells.
-    ends = (
-        [transformer.nodes[k] for k in conductors if k != terminal]
-        if winding.delta
-        else [transformer.nodes[conductors[-1]]]
-    )
+    returns = [k for k in conductors if k != terminal] if winding.delta else conductors[-1:]
+    ends = [transformer.nodes[k] for k in returns]
     other = min(ends, key=lambda end: abs(circuit.volts[node] - circuit.volts[end] - winding.volts[phase]))
     ohms = complex(relay.number("r"), relay.number("x")) * ratio / relay.number("ctprim")
     if relay.settings["bus"]:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from dcvolt_gym.grid.readers.opendss import vocabulary as words
 from dcvolt_gym.grid.readers.opendss.arrays import with_data
 from dcvolt_gym.grid.readers.opendss.files import Files, locate
-from dcvolt_gym.grid.readers.opendss.findings import Findings
+from dcvolt_gym.grid.readers.opendss.messages import Messages
 from dcvolt_gym.grid.readers.opendss.syntax import Value, lines_of, named, shown, values_of
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import FAULTS_SHOWN, InputError, suggest
@@ -37,33 +37,33 @@ class _Statement(NamedTuple):
     folder: Path
 
 
-class _Located(InputError):
+class _FatalScriptError(InputError):
     """A fault that already has its file and line, and ends the reading."""
 
 
-def read_script(path: Path, text: str, findings: Findings) -> list[Command]:
-    """The commands that build the circuit of the master file `path`, whose content is `text`."""
-    reader = _Reader(findings, path.parent, path.parent)
+def read_script(path: Path, text: str, messages: Messages) -> list[Command]:
+    """Return the commands that build the circuit of the master file `path`, whose content is `text`."""
+    reader = _Reader(messages, path.parent, path.parent)
     reader.files.count(len(text))
     try:
         reader.follow(path, text)
         commands = reader.commands()
-    except _Located:
+    except _FatalScriptError:
         commands = []
-    if not findings.faults and _SOURCE not in findings.defined_at:
-        findings.faults.append("it has no `New Circuit` line. Give the master file, which redirects to the others.")
-    findings.raise_faults()
+    if not messages.faults and _SOURCE not in messages.defined_at:
+        messages.faults.append("it has no `New Circuit` line. Give the master file, which redirects to the others.")
+    messages.raise_faults()
     for name, enabled in reader.dispatchers.items():
         if enabled:
-            findings.hold(name, "moves the output of generators, PV or storage")
+            messages.hold(name, "moves the output of generators, PV or storage")
     for moved in reader.files.moved:
-        findings.note("paths of another machine are read from here", moved)
+        messages.note("paths of another machine are read from here", moved)
     return commands
 
 
 @dataclass
 class _Reader:
-    findings: Findings
+    messages: Messages
     home: Path
     folder: Path  # which relative paths start from
     files: Files = field(default_factory=Files)
@@ -80,7 +80,7 @@ class _Reader:
         for number, line in lines_of(text):
             self.where = f"{name} line {number}"
             with self._noting_faults(self.where):
-                self._obey([self._substituted(value) for value in values_of(line)])
+                self._interpret([self._substituted(value) for value in values_of(line)])
         self.open_files.pop()
 
     def commands(self) -> list[Command]:
@@ -105,14 +105,14 @@ class _Reader:
     def _noting_faults(self, where: str) -> Iterator[None]:
         try:
             yield
-        except _Located:
+        except _FatalScriptError:
             raise
         except InputError as error:
-            self.findings.faults.append(f"{where}: {error}")
-            if self.files.exhausted or len(self.findings.faults) >= FAULTS_SHOWN:
-                raise _Located from None
+            self.messages.faults.append(f"{where}: {error}")
+            if self.files.exhausted or len(self.messages.faults) >= FAULTS_SHOWN:
+                raise _FatalScriptError from None
 
-    def _obey(self, values: list[Value]) -> None:
+    def _interpret(self, values: list[Value]) -> None:
         first, *rest = values
         if first.name:  # Class.name.property=value
             target, _, name = first.name.rpartition(".")
@@ -120,43 +120,43 @@ class _Reader:
             return
         match command := words.spelled_out(first.text, words.COMMANDS):
             case "new":
-                self._new(self._object_of(command, rest), rest[1:])
+                self._new(_object_of(command, rest), rest[1:])
             case "edit":
-                self._edit(command, self._select(self._object_of(command, rest)), rest[1:])
+                self._edit(command, self._select(_object_of(command, rest)), rest[1:])
             case "more" | "m" | "~":
                 self._edit("edit", self.active, rest)
             case "select":
-                self._select(self._object_of(command, rest))
+                self._select(_object_of(command, rest))
             case "batchedit":
-                kind, _, pattern = self._object_of(command, rest).partition(".")
+                kind, _, pattern = _object_of(command, rest).partition(".")
                 self._edit(command, f"{self._class_of(kind)}.{pattern}", rest[1:])
                 self.active = ""
             case "enable" | "disable" | "open" | "close":
-                self._switch(command, self._select(self._object_of(command, rest)), rest[1:])
+                self._switch(command, self._select(_object_of(command, rest)), rest[1:])
             case "set" | "solve":
                 self._set(rest)
                 if command == "solve":
-                    self._pass(command)
+                    self._emit(command)
             case "setkvbase":
-                self._pass(command, values=named(rest, ("bus", "kvll", "kvln"), "setting of SetkVBase"))
+                self._emit(command, values=named(rest, ("bus", "kvll", "kvln"), "setting of SetkVBase"))
             case "redirect" | "compile":
-                self._redirect(command, self._object_of(command, rest))
+                self._redirect(command, _object_of(command, rest))
             case "cd":
-                self._change_folder(self._object_of(command, rest))
+                self._change_folder(_object_of(command, rest))
             case "var":
                 self.variables |= {value.name.lower(): value for value in rest if value.name}
             case "clear" | "clearall":
-                self.findings.defined_at.clear()
+                self.messages.defined_at.clear()
                 self.dispatchers.clear()
                 self.active = ""
-                self._pass("clear")
+                self._emit("clear")
             case None:
                 hint = "Begin the line with a command, with ~ to continue the last one, or with ! for a comment."
                 raise InputError(f"{shown(first.text)} is no OpenDSS command. {hint}")
             case _ if command in words.PLAIN_COMMANDS:
-                self._pass(command)
+                self._emit(command)
             case _ if command in words.REPORT_COMMANDS:
-                self.findings.note(_SKIPPED, command, self.where)
+                self.messages.note(_SKIPPED, command, self.where)
             case "doscmd":
                 raise InputError("DOScmd runs a program, which reading a feeder never does. Remove the line.")
             case _:
@@ -165,7 +165,7 @@ class _Reader:
                     "`Save Circuit` writes."
                 )
 
-    def _pass(self, verb: str, target: str = "", values: list[Value] | None = None) -> None:
+    def _emit(self, verb: str, target: str = "", values: list[Value] | None = None) -> None:
         self.statements.append(_Statement(verb, target, values or [], self.where, self.folder))
 
     def _substituted(self, value: Value) -> Value:
@@ -179,11 +179,6 @@ class _Reader:
 
         quote = value.quote or self.variables.get(value.text.lower(), value).quote
         return Value(value.name, _VARIABLE.sub(content, value.text), quote)
-
-    def _object_of(self, command: str, values: list[Value]) -> str:
-        if not values or not values[0].text:
-            raise InputError(f"{command} names nothing. Say what it acts on.")
-        return values[0].text
 
     def _class_of(self, kind: str) -> str:
         kind = kind.lower()
@@ -207,13 +202,13 @@ class _Reader:
     def _new(self, written: str, values: list[Value]) -> None:
         target = self._select(written)
         kind = target.partition(".")[0]
-        is_first = target not in self.findings.defined_at
-        self.findings.defined_at.setdefault(target, self.where)
+        is_first = target not in self.messages.defined_at
+        self.messages.defined_at.setdefault(target, self.where)
         if written.lower().startswith("circuit."):
-            self._pass("new", written.lower(), self._properties(kind, values))
+            self._emit("new", written.lower(), self._properties(kind, values))
         elif kind in ("line", "linecode") and is_first:
             # OpenDSS's default of 400 A cannot be told from a stated rating afterwards, so it is cleared.
-            self._pass("new", target, [Value("normamps", "0"), *self._properties(kind, values)])
+            self._emit("new", target, [Value("normamps", "0"), *self._properties(kind, values)])
         else:
             self._edit("new", target, values)
 
@@ -224,18 +219,18 @@ class _Reader:
             raise InputError("no object comes before this line, so it continues nothing. Begin it with New or Edit.")
         kind = target.partition(".")[0]
         if kind in words.REPORT_CLASSES:
-            self.findings.note(_SKIPPED, kind, self.where)
+            self.messages.note(_SKIPPED, kind, self.where)
         elif kind in words.DISPATCH_CLASSES:
             states = [value.is_yes for value in values if value.name.lower().startswith("en")]
             if verb == "new" or (states and (target in self.dispatchers or states[-1])):
                 self.dispatchers[target] = states[-1] if states else True
         elif kind in words.EMPTY_CLASSES:
             if verb == "new":
-                self._pass(verb, target)
-        elif verb == "edit" and target not in self.findings.defined_at and kind not in ("loadshape", "tcc_curve"):
-            self.findings.note("edits of objects that do not exist do nothing, as in OpenDSS", target, self.where)
+                self._emit(verb, target)
+        elif verb == "edit" and target not in self.messages.defined_at and kind not in ("loadshape", "tcc_curve"):
+            self.messages.note("edits of objects that do not exist do nothing, as in OpenDSS", target, self.where)
         else:
-            self._pass(verb, target, self._properties(kind, values))
+            self._emit(verb, target, self._properties(kind, values))
 
     def _properties(self, kind: str, values: list[Value]) -> list[Value]:
         kept = []
@@ -245,9 +240,9 @@ class _Reader:
                     raise InputError(f"{value.name} loads a library, which reading a feeder never does. Remove it.")
             elif value.name == "debugtrace":
                 if value.is_yes:
-                    self.findings.note(_SKIPPED, value.name, self.where)
+                    self.messages.note(_SKIPPED, value.name, self.where)
             elif value.name == "action" and _saves(kind, value):
-                self.findings.note(_SKIPPED, f"a {kind}'s action", self.where)
+                self.messages.note(_SKIPPED, f"a {kind}'s action", self.where)
             elif value.name not in words.IDLE_PROPERTIES:
                 kept.append(value)
         return kept
@@ -255,12 +250,12 @@ class _Reader:
     def _up_to_empty(self, values: list[Value]) -> list[Value]:
         end = next((at for at, value in enumerate(values) if not value.text), len(values))
         if any(value.text for value in values[end:]):
-            self.findings.note("an empty value ends its line, as in OpenDSS, and the rest is not read", self.where)
+            self.messages.note("an empty value ends its line, as in OpenDSS, and the rest is not read", self.where)
         return values[:end]
 
     def _switch(self, command: str, target: str, values: list[Value]) -> None:
         kind, _, name = target.partition(".")
-        if name != "*" and target not in self.findings.defined_at:
+        if name != "*" and target not in self.messages.defined_at:
             raise InputError(f"there is no {shown(target)} to {command}. Check its name.")
         if kind in words.DISPATCH_CLASSES:
             for each in self.dispatchers:
@@ -268,12 +263,12 @@ class _Reader:
                     self.dispatchers[each] = command in ("enable", "close")
         elif kind in words.PROPERTIES:
             # OpenDSS takes the terminal and the conductor by position, whatever they are called.
-            self._pass(command, target, [value._replace(name="") for value in values[:2]])
+            self._emit(command, target, [value._replace(name="") for value in values[:2]])
 
     def _set(self, values: list[Value]) -> None:
         for value in named(self._up_to_empty(values), words.OPTIONS, "option of Set"):
             if value.name in words.CIRCUIT_OPTIONS:
-                self._pass("set", values=[value])
+                self._emit("set", values=[value])
             elif value.name in ("object", "element"):
                 self._select(value.text)
             elif value.name == "datapath":
@@ -281,16 +276,16 @@ class _Reader:
             elif value.name in words.REFUSED_OPTIONS:
                 raise InputError(f"Set {value.name} is not supported. Name each object in full, as in Line.L1.")
             elif value.name not in words.STUDY_OPTIONS:
-                self.findings.note(_SKIPPED, f"set {value.name}", self.where)
+                self.messages.note(_SKIPPED, f"set {value.name}", self.where)
             elif value.name != "mode" or not value.text.lower().startswith("s"):
-                finding = "the circuit is read as a snapshot at nominal load, so settings of other studies are skipped"
-                self.findings.note(finding, value.name, self.where)
+                message = "the circuit is read as a snapshot at nominal load, so settings of other studies are skipped"
+                self.messages.note(message, value.name, self.where)
 
     def _change_folder(self, written: str) -> None:
         if folder := locate(self.folder, written):
             self.folder = folder
         else:
-            self.findings.note("changes to folders that do not exist here are skipped", self.where)
+            self.messages.note("changes to folders that do not exist here are skipped", self.where)
 
     def _redirect(self, command: str, written: str) -> None:
         path = self.files.find(self.folder, written)
@@ -307,3 +302,9 @@ class _Reader:
 def _saves(kind: str, action: Value) -> bool:
     """Whether an action may write a file. Those of switches open and close."""
     return kind == "energymeter" or (kind == "loadshape" and not action.text.lower().startswith("n"))
+
+
+def _object_of(command: str, values: list[Value]) -> str:
+    if not values or not values[0].text:
+        raise InputError(f"{command} names nothing. Say what it acts on.")
+    return values[0].text

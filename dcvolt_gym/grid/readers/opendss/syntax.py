@@ -9,7 +9,8 @@ from dcvolt_gym.support.errors import InputError, suggest
 
 _CLOSING = {"": "", '"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _BARE = re.compile(r"(?:[^\s,=!/]|/(?!/))*+")
-_AFTER = re.compile(r"\s*+([,=]?)\s*+")
+_OPENED = r"""\"[^"]*+|'[^']*+|\([^)]*+|\[[^]]*+|\{[^}]*+"""  # up to the closing mark, which may be missing
+_TOKEN = re.compile(rf"(?:(?P<opened>{_OPENED}).?|(?P<bare>{_BARE.pattern}))\s*+(?P<delimiter>[,=]?)\s*+")
 _UNSAFE = re.compile(r"[=\x00-\x08\x0a-\x1f\x7f]")
 
 
@@ -23,7 +24,7 @@ class Value(NamedTuple):
         return self.text.lower().startswith(("y", "t"))
 
     def written(self) -> str:
-        """The value as OpenDSS is given it, in a form that it cannot take for two values or for a file."""
+        """Write the value for OpenDSS, in a form that it cannot take for two values or for a file."""
         whole = _CLOSING[self.quote] not in self.text if self.quote else _BARE.fullmatch(self.text)
         if not whole or _UNSAFE.search(self.text) or (not self.quote and self.text[:1] in _CLOSING):
             raise InputError(f"{shown(self.text)} is not understood as one value. Check its quotes and brackets.")
@@ -32,12 +33,12 @@ class Value(NamedTuple):
 
 
 def shown(text: str) -> str:
-    """A user's text, short and printable enough for a message."""
+    """Make a user's text short and printable enough for a message."""
     return repr(text if len(text) <= 40 else f"{text[:37]}...")
 
 
 def lines_of(text: str) -> Iterator[tuple[int, str]]:
-    """Each line that holds a command, with its number."""
+    """Yield each line that holds a command, with its number."""
     in_comment = False
     for number, line in enumerate(text.split("\n"), start=1):
         line = line.strip()
@@ -60,7 +61,7 @@ def values_of(line: str) -> list[Value]:
 
 
 def named(values: list[Value], names: tuple[str, ...], kind: str) -> list[Value]:
-    """`values` under their full names. One without a name takes the name after the last one's."""
+    """Give `values` their full names. One without a name takes the name after the last one's."""
     result, position = [], -1
     for value in values:
         if not value.name:
@@ -76,15 +77,7 @@ def named(values: list[Value], names: tuple[str, ...], kind: str) -> list[Value]
 
 
 def _token(line: str, at: int) -> tuple[str, str, str, int]:
-    quote = line[at : at + 1] if line[at : at + 1] in _CLOSING else ""
-    if quote:
-        end = line.find(_CLOSING[quote], at + 1)
-        end = len(line) if end < 0 else end
-        text, at = line[at + 1 : end], min(end + 1, len(line))
-    else:
-        bare = _BARE.match(line, at)
-        assert bare  # it matches nothing too
-        text, at = bare[0], bare.end()
-    after = _AFTER.match(line, at)
-    assert after
-    return text, quote, after[1], after.end()
+    found = _TOKEN.match(line, at)
+    assert found  # it matches nothing too
+    quote = found["opened"][0] if found["opened"] else ""
+    return found["opened"][1:] if quote else found["bare"], quote, found["delimiter"], found.end()

@@ -12,7 +12,7 @@ def _words(text: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=4096)
 def spelled_out(word: str, names: tuple[str, ...]) -> str | None:
-    """The name that OpenDSS takes `word` for: itself, or else the first that begins with it."""
+    """Return the name that OpenDSS takes `word` for: itself, or else the first that begins with it."""
     word = word.lower()
     return word if word in names else next((name for name in names if word and name.startswith(word)), None)
 
@@ -71,135 +71,82 @@ STUDY_OPTIONS = _words("mode hour sec year time loadshapeclass")
 # They change which object later lines mean. All other options serve reports and other studies.
 REFUSED_OPTIONS = _words("type class circuit activeactor")
 
-# The classes that are passed on.
-PROPERTIES = {
-    "linecode": _words(
-        "nphases r1 x1 r0 x0 c1 c0 units rmatrix xmatrix cmatrix basefreq normamps emergamps faultrate pctperm "
-        "repair kron rg xg rho neutral b1 b0 seasons ratings linetype like"
-    ),
-    "loadshape": _words(
-        "npts interval mult hour mean stddev csvfile sngfile dblfile action qmult useactual pmax qmax sinterval "
-        "minterval pbase qbase pmult pqcsvfile memorymapping interpolation like"
-    ),
-    "xycurve": _words("npts points yarray xarray csvfile sngfile dblfile x y xshift yshift xscale yscale like"),
-    "tcc_curve": _words("npts c_array t_array like"),
-    "wiredata": _words(
-        "rdc rac runits gmrac gmrunits radius radunits normamps emergamps diam seasons ratings capradius like"
-    ),
-    "cndata": _words(
-        "k diastrand gmrstrand rstrand epsr inslayer diains diacable rdc rac runits gmrac gmrunits radius "
-        "radunits normamps emergamps diam seasons ratings capradius like"
-    ),
-    "tsdata": _words(
-        "diashield tapelayer tapelap epsr inslayer diains diacable rdc rac runits gmrac gmrunits radius radunits "
-        "normamps emergamps diam seasons ratings capradius like"
-    ),
-    "linespacing": _words("nconds nphases x h units like"),
-    "linegeometry": _words(
-        "nconds nphases cond wire x h units normamps emergamps reduce spacing wires cncable tscable cncables "
-        "tscables seasons ratings linetype like"
-    ),
-    "xfmrcode": _words(
-        "phases windings wdg conn kv kva tap %r rneut xneut conns kvs kvas taps xhl xht xlt xscarray thermal n m "
-        "flrise hsrise %loadloss %noloadloss normhkva emerghkva maxtap mintap numtaps %imag ppm_antifloat %rs x12 "
-        "x13 x23 rdcohms seasons ratings like"
-    ),
-    "line": _words(
-        "bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry "
-        "units spacing wires earthmodel cncables tscables b1 b0 seasons ratings linetype normamps emergamps "
-        "faultrate pctperm repair basefreq enabled like"
-    ),
-    "vsource": _words(
-        "bus1 basekv pu angle frequency phases mvasc3 mvasc1 x1r1 x0r0 isc3 isc1 r1 x1 r0 x0 scantype sequence "
-        "bus2 z1 z0 z2 puz1 puz0 puz2 basemva yearly daily duty model puzideal spectrum basefreq enabled like"
-    ),
-    "load": _words(
-        "phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut xneut status class vminpu vmaxpu "
-        "vminnorm vminemerg xfkva allocationfactor kva %mean %stddev cvrwatts cvrvars kwh kwhdays cfactor "
-        "cvrcurve numcust zipv %seriesrl relweight vlowpu puxharm xrharm spectrum basefreq enabled like"
-    ),
-    "transformer": _words(
-        "phases windings wdg bus conn kv kva tap %r rneut xneut buses conns kvs kvas taps xhl xht xlt xscarray "
-        "thermal n m flrise hsrise %loadloss %noloadloss normhkva emerghkva sub maxtap mintap numtaps subname "
-        "%imag ppm_antifloat %rs bank xfmrcode xrconst x12 x13 x23 leadlag wdgcurrents core rdcohms seasons "
-        "ratings normamps emergamps faultrate pctperm repair basefreq enabled like"
-    ),
-    "autotrans": _words(
-        "phases windings wdg bus conn kv kva tap %r rdcohms core buses conns kvs kvas taps xhx xht xxt xscarray "
-        "thermal n m flrise hsrise %loadloss %noloadloss normhkva emerghkva sub maxtap mintap numtaps subname "
-        "%imag ppm_antifloat %rs bank xrconst leadlag wdgcurrents normamps emergamps faultrate pctperm repair "
-        "basefreq enabled like"
-    ),
-    "regcontrol": _words(
-        "transformer winding vreg band ptratio ctprim r x bus delay reversible revvreg revband revr revx tapdelay "
-        "debugtrace maxtapchange inversetime tapwinding vlimit ptphase revthreshold revdelay revneutral eventlog "
-        "remoteptratio tapnum reset ldc_z rev_z cogen basefreq enabled like"
-    ),
-    "capacitor": _words(
-        "bus1 bus2 phases kvar kv conn cmatrix cuf r xl harm numsteps states normamps emergamps faultrate pctperm "
-        "repair basefreq enabled like"
-    ),
-    "reactor": _words(
-        "bus1 bus2 phases kvar kv conn rmatrix xmatrix parallel r x rp z1 z2 z0 z rcurve lcurve lmh normamps "
-        "emergamps faultrate pctperm repair basefreq enabled like"
-    ),
-    "capcontrol": _words(
-        "element terminal capacitor type ptratio ctratio onsetting offsetting delay voltoverride vmax vmin "
-        "delayoff deadtime ctphase ptphase vbus eventlog usermodel userdata pctminkvar reset controlsignal "
-        "basefreq enabled like"
-    ),
-    "fault": _words(
-        "bus1 bus2 phases r %stddev gmatrix ontime temporary minamps normamps emergamps faultrate pctperm repair "
-        "basefreq enabled like"
-    ),
-    "generator": _words(
-        "phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn status class vpu "
-        "maxkvar minkvar pvfactor forceon kva mva xd xdp xdpp h d usermodel userdata shaftmodel shaftdata "
-        "dutystart debugtrace balanced xrdp usefuel fuelkwh %fuel %reserve refuel dynamiceq dynout spectrum "
-        "basefreq enabled like"
-    ),
-    "storage": _words(
-        "phases bus1 kv conn kw kvar pf kva %cutin %cutout effcurve varfollowinverter kvarmax kvarmaxabs "
-        "wattpriority pfpriority %pminnovars %pminkvarmax kwrated %kwrated kwhrated kwhstored %stored %reserve "
-        "state %discharge %charge %effcharge %effdischarge %idlingkw %idlingkvar %r %x model vminpu vmaxpu "
-        "balanced limitcurrent yearly daily duty dispmode dischargetrigger chargetrigger timechargetrig class "
-        "dynadll dynadata usermodel userdata debugtrace kvdc kp pitol safevoltage safemode dynamiceq dynout "
-        "controlmode amplimit amplimitgain spectrum basefreq enabled like"
-    ),
-    "pvsystem": _words(
-        "phases bus1 kv irradiance pmpp %pmpp temperature pf conn kvar kva %cutin %cutout effcurve p-tcurve %r %x "
-        "model vminpu vmaxpu balanced limitcurrent yearly daily duty tyearly tdaily tduty class usermodel "
-        "userdata debugtrace varfollowinverter dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax "
-        "kvarmaxabs kvdc kp pitol safevoltage safemode dynamiceq dynout controlmode amplimit amplimitgain "
-        "spectrum basefreq enabled like"
-    ),
-    "relay": _words(
-        "monitoredobj monitoredterm switchedobj switchedterm type phasecurve groundcurve phasetrip groundtrip "
-        "tdphase tdground phaseinst groundinst reset shots recloseintervals delay overvoltcurve undervoltcurve "
-        "kvbase 47%pickup 46baseamps 46%pickup 46isqt variable overtrip undertrip breakertime action z1mag z1ang "
-        "z0mag z0ang mphase mground eventlog debugtrace distreverse normal state doc_tiltanglelow "
-        "doc_tiltanglehigh doc_tripsettinglow doc_tripsettinghigh doc_tripsettingmag doc_delayinner "
-        "doc_phasecurveinner doc_phasetripinner doc_tdphaseinner doc_p1blocking basefreq enabled like"
-    ),
-    "recloser": _words(
-        "monitoredobj monitoredterm switchedobj switchedterm numfast phasefast phasedelayed groundfast "
-        "grounddelayed phasetrip groundtrip phaseinst groundinst reset shots recloseintervals delay action "
-        "tdphfast tdgrfast tdphdelayed tdgrdelayed normal state basefreq enabled like"
-    ),
-    "fuse": _words(
-        "monitoredobj monitoredterm switchedobj switchedterm fusecurve ratedcurrent delay action normal state "
-        "basefreq enabled like"
-    ),
-    "swtcontrol": _words("switchedobj switchedterm action lock delay normal state reset basefreq enabled like"),
-    "energymeter": _words(
-        "element terminal action option kvanormal kvaemerg peakcurrent zonelist localonly mask losses linelosses "
-        "xfmrlosses seqlosses 3phaselosses vbaselosses phasevoltagereport int_rate int_duration saifi saifikw "
-        "saidi caidi custinterrupts basefreq enabled like"
-    ),
-    "sensor": _words(
-        "element terminal kvbase clear kvs currents kws kvars conn deltadirection %error weight basefreq enabled like"
-    ),
+# The properties that classes inherit, which OpenDSS lists after their own.
+_ELEMENT = "basefreq enabled like"
+_DELIVERY = f"normamps emergamps faultrate pctperm repair {_ELEMENT}"
+_CONVERSION = f"spectrum {_ELEMENT}"
+_WIRE = "rdc rac runits gmrac gmrunits radius radunits normamps emergamps diam seasons ratings capradius like"
+_PROPERTIES = {
+    "linecode": "nphases r1 x1 r0 x0 c1 c0 units rmatrix xmatrix cmatrix basefreq normamps emergamps faultrate "
+    "pctperm repair kron rg xg rho neutral b1 b0 seasons ratings linetype like",
+    "loadshape": "npts interval mult hour mean stddev csvfile sngfile dblfile action qmult useactual pmax qmax "
+    "sinterval minterval pbase qbase pmult pqcsvfile memorymapping interpolation like",
+    "xycurve": "npts points yarray xarray csvfile sngfile dblfile x y xshift yshift xscale yscale like",
+    "tcc_curve": "npts c_array t_array like",
+    "wiredata": _WIRE,
+    "cndata": f"k diastrand gmrstrand rstrand epsr inslayer diains diacable {_WIRE}",
+    "tsdata": f"diashield tapelayer tapelap epsr inslayer diains diacable {_WIRE}",
+    "linespacing": "nconds nphases x h units like",
+    "linegeometry": "nconds nphases cond wire x h units normamps emergamps reduce spacing wires cncable tscable "
+    "cncables tscables seasons ratings linetype like",
+    "xfmrcode": "phases windings wdg conn kv kva tap %r rneut xneut conns kvs kvas taps xhl xht xlt xscarray "
+    "thermal n m flrise hsrise %loadloss %noloadloss normhkva emerghkva maxtap mintap numtaps %imag ppm_antifloat "
+    "%rs x12 x13 x23 rdcohms seasons ratings like",
+    "line": "bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry "
+    f"units spacing wires earthmodel cncables tscables b1 b0 seasons ratings linetype {_DELIVERY}",
+    "vsource": "bus1 basekv pu angle frequency phases mvasc3 mvasc1 x1r1 x0r0 isc3 isc1 r1 x1 r0 x0 scantype "
+    f"sequence bus2 z1 z0 z2 puz1 puz0 puz2 basemva yearly daily duty model puzideal {_CONVERSION}",
+    "load": "phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut xneut status class vminpu vmaxpu "
+    "vminnorm vminemerg xfkva allocationfactor kva %mean %stddev cvrwatts cvrvars kwh kwhdays cfactor cvrcurve "
+    f"numcust zipv %seriesrl relweight vlowpu puxharm xrharm {_CONVERSION}",
+    "transformer": "phases windings wdg bus conn kv kva tap %r rneut xneut buses conns kvs kvas taps xhl xht xlt "
+    "xscarray thermal n m flrise hsrise %loadloss %noloadloss normhkva emerghkva sub maxtap mintap numtaps subname "
+    "%imag ppm_antifloat %rs bank xfmrcode xrconst x12 x13 x23 leadlag wdgcurrents core rdcohms seasons ratings "
+    f"{_DELIVERY}",
+    "autotrans": "phases windings wdg bus conn kv kva tap %r rdcohms core buses conns kvs kvas taps xhx xht xxt "
+    "xscarray thermal n m flrise hsrise %loadloss %noloadloss normhkva emerghkva sub maxtap mintap numtaps subname "
+    f"%imag ppm_antifloat %rs bank xrconst leadlag wdgcurrents {_DELIVERY}",
+    "regcontrol": "transformer winding vreg band ptratio ctprim r x bus delay reversible revvreg revband revr revx "
+    "tapdelay debugtrace maxtapchange inversetime tapwinding vlimit ptphase revthreshold revdelay revneutral "
+    f"eventlog remoteptratio tapnum reset ldc_z rev_z cogen {_ELEMENT}",
+    "capacitor": f"bus1 bus2 phases kvar kv conn cmatrix cuf r xl harm numsteps states {_DELIVERY}",
+    "reactor": "bus1 bus2 phases kvar kv conn rmatrix xmatrix parallel r x rp z1 z2 z0 z rcurve lcurve lmh "
+    f"{_DELIVERY}",
+    "capcontrol": "element terminal capacitor type ptratio ctratio onsetting offsetting delay voltoverride vmax "
+    "vmin delayoff deadtime ctphase ptphase vbus eventlog usermodel userdata pctminkvar reset controlsignal "
+    f"{_ELEMENT}",
+    "fault": f"bus1 bus2 phases r %stddev gmatrix ontime temporary minamps {_DELIVERY}",
+    "generator": "phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn status "
+    "class vpu maxkvar minkvar pvfactor forceon kva mva xd xdp xdpp h d usermodel userdata shaftmodel shaftdata "
+    f"dutystart debugtrace balanced xrdp usefuel fuelkwh %fuel %reserve refuel dynamiceq dynout {_CONVERSION}",
+    "storage": "phases bus1 kv conn kw kvar pf kva %cutin %cutout effcurve varfollowinverter kvarmax kvarmaxabs "
+    "wattpriority pfpriority %pminnovars %pminkvarmax kwrated %kwrated kwhrated kwhstored %stored %reserve state "
+    "%discharge %charge %effcharge %effdischarge %idlingkw %idlingkvar %r %x model vminpu vmaxpu balanced "
+    "limitcurrent yearly daily duty dispmode dischargetrigger chargetrigger timechargetrig class dynadll dynadata "
+    "usermodel userdata debugtrace kvdc kp pitol safevoltage safemode dynamiceq dynout controlmode amplimit "
+    f"amplimitgain {_CONVERSION}",
+    "pvsystem": "phases bus1 kv irradiance pmpp %pmpp temperature pf conn kvar kva %cutin %cutout effcurve p-tcurve "
+    "%r %x model vminpu vmaxpu balanced limitcurrent yearly daily duty tyearly tdaily tduty class usermodel "
+    "userdata debugtrace varfollowinverter dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax "
+    f"kvarmaxabs kvdc kp pitol safevoltage safemode dynamiceq dynout controlmode amplimit amplimitgain {_CONVERSION}",
+    "relay": "monitoredobj monitoredterm switchedobj switchedterm type phasecurve groundcurve phasetrip groundtrip "
+    "tdphase tdground phaseinst groundinst reset shots recloseintervals delay overvoltcurve undervoltcurve kvbase "
+    "47%pickup 46baseamps 46%pickup 46isqt variable overtrip undertrip breakertime action z1mag z1ang z0mag z0ang "
+    "mphase mground eventlog debugtrace distreverse normal state doc_tiltanglelow doc_tiltanglehigh "
+    "doc_tripsettinglow doc_tripsettinghigh doc_tripsettingmag doc_delayinner doc_phasecurveinner "
+    f"doc_phasetripinner doc_tdphaseinner doc_p1blocking {_ELEMENT}",
+    "recloser": "monitoredobj monitoredterm switchedobj switchedterm numfast phasefast phasedelayed groundfast "
+    "grounddelayed phasetrip groundtrip phaseinst groundinst reset shots recloseintervals delay action tdphfast "
+    f"tdgrfast tdphdelayed tdgrdelayed normal state {_ELEMENT}",
+    "fuse": "monitoredobj monitoredterm switchedobj switchedterm fusecurve ratedcurrent delay action normal state "
+    f"{_ELEMENT}",
+    "swtcontrol": f"switchedobj switchedterm action lock delay normal state reset {_ELEMENT}",
+    "energymeter": "element terminal action option kvanormal kvaemerg peakcurrent zonelist localonly mask losses "
+    "linelosses xfmrlosses seqlosses 3phaselosses vbaselosses phasevoltagereport int_rate int_duration saifi "
+    f"saifikw saidi caidi custinterrupts {_ELEMENT}",
+    "sensor": f"element terminal kvbase clear kvs currents kws kvars conn deltadirection %error weight {_ELEMENT}",
 }
+PROPERTIES = {kind: _words(names) for kind, names in _PROPERTIES.items()}  # of the classes that are passed on
 # A snapshot reads nothing of these. They are created empty, since other objects name them.
 EMPTY_CLASSES = _words("tshape priceshape growthshape spectrum")
 # They move the output of generators, PV and storage.

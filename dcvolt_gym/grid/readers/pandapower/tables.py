@@ -4,6 +4,7 @@ pandapower's own loader imports and calls whatever a file names. Here only names
 """
 
 import json
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.grid.readers.listing import LARGEST_NUMBER, SMALLEST_DIVISOR, refuse_oversize
+from dcvolt_gym.grid.readers.netlist import LARGEST_NUMBER, SMALLEST_DIVISOR, refuse_oversize
 from dcvolt_gym.support.errors import InputError
 
 _SAVE_AGAIN = "Save the network again with pandapower.to_json."
@@ -33,22 +34,21 @@ class Element:
         return f"{self.table} {self.index}"
 
     def has(self, name: str) -> bool:
-        """False for a missing column, and for each of the ways in which pandas leaves a cell empty."""
+        """Whether a field has a value: its column exists, and the cell is not empty in any of pandas's ways."""
         value = self.fields.get(name)
         return not (value is None or type(value).__name__ == "NAType" or (isinstance(value, float) and value != value))
 
     def number(self, name: str, default: float | None = None) -> float:
         value = self.fields[name] if self.has(name) else default
-        if _is_usable(value):
-            return float(value)  # type: ignore[arg-type]
+        if not math.isnan(number := _number(value, math.nan)):
+            return number
         found = "missing" if value is None else repr(value)[:40]
         self.faults.append(f"{self.label}: {name} is {found}. Give it a number.")
         return 1.0
 
     def optional(self, name: str, default: float) -> float:
-        """For a field that a network solves without, such as a rating. One that holds no number is as if left out."""
-        value = self.fields.get(name)
-        return float(value) if _is_usable(value) else default  # type: ignore[arg-type]
+        """Read a field that a network solves without, such as a rating. One that holds no number gives `default`."""
+        return _number(self.fields.get(name), default)
 
     def text(self, name: str) -> str:
         return str(self.fields[name]) if self.has(name) else ""
@@ -79,7 +79,7 @@ class Tables:
     characteristics: dict[tuple[str, float, float], Element]  # by table, id and step
 
     def characteristic(self, element: Element, table: str, step: str) -> Element | None:
-        """The row of `table` for the step at which a transformer or shunt stands. Having none is a fault."""
+        """Return the row of `table` for the step at which a transformer or shunt stands. Having none is a fault."""
         key = (table, element.number("id_characteristic_table"), element.number(step))
         if key not in self.characteristics:
             element.faults.append(f"{element.label}: {table} has no row for id {key[1]:g} at step {key[2]:g}. Add it.")
@@ -103,20 +103,18 @@ def tables_of_json(path: Path, text: str) -> Tables:
 
 
 def tables_of_object(net: Mapping[str, Any]) -> Tables:
-    frames = {name: value.to_dict("split") for name, value in net.items() if _is_input(name) and _is_frame(value)}
+    frames = {name: value for name, value in net.items() if hasattr(value, "columns") and hasattr(value, "to_dict")}
+    frames = {name: value.to_dict("split") for name, value in frames.items() if _is_input(name)}
     return _tables("the pandapower network", net, frames)
 
 
-def _is_usable(value: object) -> bool:
-    return isinstance(value, numbers.Real | np.bool_) and bool(-LARGEST_NUMBER < value < LARGEST_NUMBER)  # type: ignore[operator]
+def _number(value: Any, default: float) -> float:
+    is_real: bool = isinstance(value, numbers.Real | np.bool_)
+    return float(value) if is_real and -LARGEST_NUMBER < value < LARGEST_NUMBER else default
 
 
 def _is_input(name: object) -> bool:
     return isinstance(name, str) and not name.startswith(("res_", "_"))
-
-
-def _is_frame(value: object) -> bool:
-    return hasattr(value, "columns") and hasattr(value, "to_dict")
 
 
 def _parse(text: str, subject: str) -> Any:
@@ -177,9 +175,7 @@ def _index(subject: str, table: str, index: Any) -> int:
 
 def _plain_number(value: Any) -> Any:
     """A NumPy scalar is saved with its class, and in some releases as text."""
-    if not isinstance(value, dict):
-        return value
     try:
-        return float(value["_object"])
+        return float(value["_object"]) if isinstance(value, dict) else value
     except (KeyError, TypeError, ValueError, OverflowError):
         return value

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dcvolt_gym.grid.network.model import TapChanger
 from dcvolt_gym.grid.readers.admittances import no_load_admittance, open_ended, series_impedance, star
-from dcvolt_gym.grid.readers.listing import SMALLEST_DIVISOR, Line, Listing, Part
+from dcvolt_gym.grid.readers.netlist import SMALLEST_DIVISOR, Line, Netlist, Part
 from dcvolt_gym.grid.readers.pandapower.tables import Element, Tables
 
 _TAP_TABLE = "trafo_characteristic_table"
@@ -22,23 +22,20 @@ class Taps(NamedTuple):
 
 
 def two_winding(
-    listing: Listing, tables: Tables, transformer: Element, bus_kv: dict[int, float], live: list[bool]
+    netlist: Netlist, tables: Tables, transformer: Element, bus_kv: dict[int, float], live: list[bool]
 ) -> Line | None:
     high, low = transformer.whole("hv_bus"), transformer.whole("lv_bus")
     label = f"{transformer.label} ({high}-{low})"
-    no_load_mva = _no_load_mva(listing, transformer, label, "sn_mva")
+    no_load_mva = _no_load_mva(netlist, transformer, label, "sn_mva")
     if not (all(live) or no_load_mva):
         return None
-    rated = {
-        "hv": transformer.positive("vn_hv_kv") / bus_kv[high],
-        "lv": transformer.positive("vn_lv_kv") / bus_kv[low],
-    }
-    taps = _taps(listing, tables, transformer, label, rated)
+    rated = {side: transformer.positive(f"vn_{side}_kv") / bus_kv[bus] for side, bus in (("hv", high), ("lv", low))}
+    taps = _taps(netlist, tables, transformer, label, rated)
     units = transformer.positive("parallel", default=1)
     rating_mva = transformer.positive("sn_mva") * units
     # The section is in p.u. of the low side's bus, so at the nominal ratio it is the whole transformer.
-    impedance = _short_circuit(taps.impedances, label, "") * (rated["lv"] ** 2 * listing.base_mva / rating_mva)
-    current = rating_mva * transformer.optional("df", 1) / listing.base_mva
+    impedance = _short_circuit(taps.impedances, label, "") * (rated["lv"] ** 2 * netlist.base_mva / rating_mva)
+    current = rating_mva * transformer.optional("df", 1) / netlist.base_mva
     first, second = (current / ratio if current > 0 else math.inf for ratio in rated.values())
     shift = _vector_group(tables, transformer, "shift_degree") + _degrees(taps.turns["hv"] / taps.turns["lv"])
     line = Line(
@@ -56,22 +53,22 @@ def two_winding(
         return line
     shares = (transformer.optional(f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance"))
     near = complex(impedance.real * next(shares), impedance.imag * next(shares))
-    return _with_no_load(tables, line, no_load_mva * units / listing.base_mva / rated["lv"] ** 2, near)
+    return _with_no_load(tables, line, no_load_mva * units / netlist.base_mva / rated["lv"] ** 2, near)
 
 
 def three_winding(
-    listing: Listing, tables: Tables, transformer: Element, bus_kv: dict[int, float], live: list[bool]
+    netlist: Netlist, tables: Tables, transformer: Element, bus_kv: dict[int, float], live: list[bool]
 ) -> list[Part]:
-    """A star of three legs, as one part between the windings that are connected. Empty if it draws nothing."""
+    """Model a transformer as a star between its connected windings. The list is empty if it draws nothing."""
     buses = {side: transformer.whole(f"{side}_bus") for side in ("hv", "mv", "lv")}
     label = f"{transformer.label} ({'-'.join(map(str, buses.values()))})"
     rated = {side: transformer.positive(f"vn_{side}_kv") / bus_kv[bus] for side, bus in buses.items()}
-    ratings = {side: transformer.positive(f"sn_{side}_mva") / listing.base_mva for side in buses}
-    taps = _taps(listing, tables, transformer, label, rated)
+    ratings = {side: transformer.positive(f"sn_{side}_mva") / netlist.base_mva for side in buses}
+    taps = _taps(netlist, tables, transformer, label, rated)
     impedances = _star_impedances(taps.impedances, label, ratings)
     loss_side = transformer.text("loss_side") or tables.options.text("trafo3w_losses").lower() or "hv"
-    no_load = _no_load_mva(listing, transformer, label, f"sn_{loss_side if loss_side in buses else 'hv'}_mva")
-    no_load /= listing.base_mva
+    no_load = _no_load_mva(netlist, transformer, label, f"sn_{loss_side if loss_side in buses else 'hv'}_mva")
+    no_load /= netlist.base_mva
     connected = [side for side, is_live in zip(buses, live, strict=True) if is_live]
     if len(connected) == 1 and not no_load:
         return []
@@ -85,24 +82,19 @@ def three_winding(
             leg = _with_no_load(tables, leg, no_load, None)
         if side in connected:
             legs.append(leg)
-        elif bus in listing.demand_mva and not tables.options.optional("neglect_open_switch_branches", 0):
+        elif bus in netlist.demand_mva and not tables.options.optional("neglect_open_switch_branches", 0):
             at_star_point += open_ended(leg, 0).admittance.item()
     lags = (
         _vector_group(tables, transformer, f"shift_{side}_degree") - _degrees(taps.turns[side]) for side in connected
     )
-    part = Part(
-        transformer.label,
-        tuple(buses[side] for side in connected),
-        star(legs, at_star_point),
-        tuple(lags),
-        tuple(ratings[side] / rated[side] for side in connected),
-        _tap_changer(transformer, taps, connected) if len(connected) > 1 else None,
-    )
-    return [part]
+    ends = tuple(buses[side] for side in connected)
+    currents = tuple(ratings[side] / rated[side] for side in connected)
+    changer = _tap_changer(transformer, taps, connected) if len(connected) > 1 else None
+    return [Part(transformer.label, ends, star(legs, at_star_point), tuple(lags), currents, changer)]
 
 
 def _short_circuit(row: Element, label: str, side: str) -> complex:
-    """In p.u. on the rating."""
+    """Return a transformer's short-circuit impedance, in p.u. on its rating."""
     size, resistance = row.number(f"vk{side}_percent") / 100, row.number(f"vkr{side}_percent") / 100
     if size < resistance:
         row.faults.append(f"{label}: vkr{side}_percent is above vk{side}_percent, of which it is a part. Mend one.")
@@ -121,10 +113,10 @@ def _star_impedances(row: Element, label: str, ratings: dict[str, float]) -> dic
     return {side: max(half - pairs[other], least, key=abs) for side, other in following.items()}
 
 
-def _no_load_mva(listing: Listing, transformer: Element, label: str, rating: str) -> complex:
-    """The no-load admittance, in p.u. on 1 MVA."""
+def _no_load_mva(netlist: Netlist, transformer: Element, label: str, rating: str) -> complex:
+    """Return a transformer's no-load admittance, in p.u. on 1 MVA."""
     losses_mw, current = transformer.number("pfe_kw", default=0) / 1e3, transformer.number("i0_percent", 0) / 100
-    if (losses_mw or current) and listing.keeps("magnetising", label):
+    if (losses_mw or current) and netlist.keeps("magnetising", label):
         return no_load_admittance(current * transformer.positive(rating), losses_mw)
     return 0j
 
@@ -143,8 +135,8 @@ def _degrees(turns: complex) -> float:
     return math.degrees(cmath.phase(turns))
 
 
-def _taps(listing: Listing, tables: Tables, transformer: Element, label: str, rated: dict[str, float]) -> Taps:
-    """`applied` is False where the transformer is at its nominal ratio, or is taken to be."""
+def _taps(netlist: Netlist, tables: Tables, transformer: Element, label: str, rated: dict[str, float]) -> Taps:
+    """Work out a transformer's turns. `applied` is False where it is at its nominal ratio, or is taken to be."""
     turns = dict.fromkeys(rated, 1 + 0j)
     nominal = Taps(dict(turns), transformer, applied=False)
     by_table, by_spline = (transformer.number(name, 0) for name in ("tap_dependency_table", "tap_dependent_impedance"))
@@ -154,24 +146,24 @@ def _taps(listing: Listing, tables: Tables, transformer: Element, label: str, ra
             turns[side] *= factor
         elif steps or (transformer.optional(f"{tap}_pos", 0) and not transformer.has(f"{tap}_neutral")):
             lacks = f"{tap}_changer_type, {tap}_side, {tap}_neutral and a step"
-            listing.notices.append(f"as in runpp, the {tap}_pos of {label} has no effect, since that needs {lacks}.")
+            netlist.notices.append(f"as in runpp, the {tap}_pos of {label} has no effect, since that needs {lacks}.")
     at_ratio = all(math.isclose(ratio, rated["hv"], rel_tol=1e-9) for ratio in rated.values())
-    if (at_ratio and turns == nominal.turns and not (by_table or by_spline)) or not listing.keeps("taps", label):
+    if (at_ratio and turns == nominal.turns and not (by_table or by_spline)) or not netlist.keeps("taps", label):
         return nominal
     if by_spline and not by_table:
         mend = "Save it from pandapower 3 with a tap table, or add 'taps' to ignore (--ignore)"
-        listing.faults.append(f"{label} takes its impedance from a spline, which is not read. {mend}.")
+        netlist.faults.append(f"{label} takes its impedance from a spline, which is not read. {mend}.")
     row = tables.characteristic(transformer, _TAP_TABLE, "tap_pos") if by_table else None
     if row and (side := transformer.text("tap_side")) in turns:
         turns[side] *= cmath.rect(row.positive("voltage_ratio"), math.radians(row.number("angle_deg", default=0)))
     if not all(abs(each) > SMALLEST_DIVISOR for each in turns.values()):
-        listing.faults.append(f"{label}: its tap leaves a winding with no turns. Check tap_pos and the step.")
+        netlist.faults.append(f"{label}: its tap leaves a winding with no turns. Check tap_pos and the step.")
         return nominal
     return Taps(turns, row or transformer, applied=True)
 
 
 def _steps(transformer: Element, tap: str) -> float:
-    """From neutral."""
+    """Return how many steps a tap changer stands from its neutral position."""
     if not (transformer.has(f"{tap}_pos") and transformer.has(f"{tap}_neutral")):
         return 0.0
     return transformer.number(f"{tap}_pos") - transformer.number(f"{tap}_neutral")
@@ -192,7 +184,7 @@ def _turns_at(transformer: Element, tap: str, steps: float) -> complex:
 
 
 def _tap_changer(transformer: Element, taps: Taps, sides: list[str]) -> TapChanger:
-    """The file's, counted from its neutral position, if that changes the ratio. Otherwise the default one."""
+    """Return the file's tap changer, counted from neutral, if it changes the ratio, and otherwise the default."""
     side, step = transformer.text("tap_side"), transformer.optional("tap_step_percent", 0) / 100
     step *= math.cos(math.radians(transformer.optional("tap_step_degree", 0)))
     if side not in sides or abs(step) < SMALLEST_DIVISOR or _changer_type(transformer, "tap") == "Ideal":

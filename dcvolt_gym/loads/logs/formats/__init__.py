@@ -1,20 +1,13 @@
-"""Every format as a `Sheet` of named columns. Nothing here decides what is power or what is a device."""
+"""Opens every format as a `TextTable` of named columns. Nothing here decides what is power or what is a device."""
 
-from dcvolt_gym.loads.logs.formats import binary, json_logs, listings
+from dcvolt_gym.loads.logs.formats import binary, json_logs, key_value
 from dcvolt_gym.loads.logs.formats.delimited import head_of, read_delimited
-from dcvolt_gym.loads.logs.formats.parts import Part, split_file
 from dcvolt_gym.loads.logs.report import Report
-from dcvolt_gym.loads.logs.sheet import Sheet, with_label_columns
-
-__all__ = ["Part", "open_sheet", "split_file"]
+from dcvolt_gym.loads.logs.text_table import TextTable
 
 
-def open_sheet(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
-    """`content` is one part of a file: an array, a Parquet or Arrow table, or text in UTF-8."""
-    return with_label_columns(_sheet(content, decimal_mark, report))
-
-
-def _sheet(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
+def open_table(content: bytes, decimal_mark: str | None, report: Report) -> TextTable:
+    """Open one part of a file: an array, a Parquet or Arrow table, or text in UTF-8."""
     if content.startswith(binary.MAGICS):
         return binary.read_binary(content, report)
     if not content or content.isspace():
@@ -22,7 +15,7 @@ def _sheet(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
     head = head_of(content)
     if json_logs.is_json(head):
         return json_logs.read_json(content, report)
-    for recognises, read in listings.FORMATS:
+    for recognises, read in key_value.FORMATS:
         if recognises(head):
             return read(content)
     return read_delimited(content, decimal_mark, report)

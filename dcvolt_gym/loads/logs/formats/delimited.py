@@ -8,8 +8,8 @@ import polars as pl
 
 from dcvolt_gym.loads.logs.formats.header import Layout, find_layout
 from dcvolt_gym.loads.logs.report import Report, counted
-from dcvolt_gym.loads.logs.sheet import LINE, SAMPLE_ROWS, Column, Sheet, chunks, lines_of
-from dcvolt_gym.loads.logs.stamps import STAMP_LINE
+from dcvolt_gym.loads.logs.text_table import LINE, SAMPLE_ROWS, Column, TextTable, chunks, lines_of
+from dcvolt_gym.loads.logs.timestamps import STAMP_LINE
 from dcvolt_gym.support.table import WHITESPACE, Row, find_delimiter, split_rows
 
 HEAD_BYTES = 2**18
@@ -29,27 +29,27 @@ _JOINS = (
 )
 
 
-def read_delimited(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
-    """Where a loop runs `date` before each poll, a row has the time of the line above it."""
+def read_delimited(content: bytes, decimal_mark: str | None, report: Report) -> TextTable:
+    """Read a table of text. Where a loop runs `date` before each poll, a row has the time of the line above it."""
     head = lines_of(head_of(content).encode())
     if not 2 <= int(head.str.contains(STAMP_LINE).sum()) <= 0.6 * int((head != "").sum()):
         return _read_table(content, decimal_mark, report)
     lines = lines_of(content)
     times = lines.str.extract(STAMP_LINE).forward_fill()
-    sheet = _read_table(lines.str.replace(STAMP_LINE, "").str.join("\n").item().encode() + b"\n", decimal_mark, report)
-    if any(column.holds_stamps for column in sheet.columns):
-        return sheet
-    name = "time" if any(column.name for column in sheet.columns) else ""
-    time = Column(len(sheet.columns), name, times.drop_nulls().head(SAMPLE_ROWS).to_list())
+    table = _read_table(lines.str.replace(STAMP_LINE, "").str.join("\n").item().encode() + b"\n", decimal_mark, report)
+    if any(column.holds_stamps for column in table.columns):
+        return table
+    name = "time" if any(column.name for column in table.columns) else ""
+    time = Column(len(table.columns), name, times.drop_nulls().head(SAMPLE_ROWS).to_list())
 
     def load(wanted: list[Column]) -> pl.DataFrame:
-        frame = sheet.load([column for column in wanted if column is not time])
+        frame = table.load([column for column in wanted if column is not time])
         return frame.with_columns(times.gather(frame[LINE] - 1, null_on_oob=True).alias(time.key))
 
-    return replace(sheet, columns=[*sheet.columns, time], load=load)
+    return replace(table, columns=[*table.columns, time], load=load)
 
 
-def _read_table(content: bytes, decimal_mark: str | None, report: Report) -> Sheet:
+def _read_table(content: bytes, decimal_mark: str | None, report: Report) -> TextTable:
     head = head_of(content)
     delimiter = find_delimiter(head)
     top = head.lstrip().partition("\n")[0]
@@ -85,7 +85,7 @@ def _read_table(content: bytes, decimal_mark: str | None, report: Report) -> She
             frame = frame[:-1]
         return _without_overlong_rows(frame, report)
 
-    return Sheet(columns, load, delimiter, _lines_like(content, layout.header_line) if layout.header_line else ())
+    return TextTable(columns, load, delimiter, _lines_like(content, layout.header_line) if layout.header_line else ())
 
 
 def _lines_like(content: bytes, line: int) -> tuple[int, ...]:
@@ -121,7 +121,7 @@ def _check_width(layout: Layout, report: Report) -> None:
 
 
 def _later_rows(content: bytes, delimiter: str, layout: Layout, lines_seen: int) -> list[list[str]]:
-    """Rows from further on, since a log's start may be idle, empty or one device's alone."""
+    """Sample rows from further on, since a log's start may be idle, empty or one device's alone."""
     start = _offset_of_line(content, lines_seen + 1)
     stride = max((len(content) - start) // _LATER_BLOCKS, HEAD_BYTES // 32)
     rows = []
@@ -144,7 +144,7 @@ def _offset_of_line(content: bytes, line: int) -> int:
 
 
 def _intact_cells_of_last_line(content: bytes, delimiter: str) -> int | None:
-    """How many cells to trust in a last line that stops early, or None if it looks like the lines before it."""
+    """Count the cells to trust in a last line that stops early, or return None if it looks like those before it."""
     *before, last = content[-HEAD_BYTES // 16 :].split(b"\n")
     rows = [row.cells for line in before[-200:] for row in _cells_of(line, delimiter)]
     cut = [cell for row in _cells_of(last, delimiter) for cell in row.cells]

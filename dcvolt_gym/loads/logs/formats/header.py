@@ -1,4 +1,4 @@
-"""Where a table's data begins, and which of the rows above it names the columns."""
+"""Finds where a table's data begins, and which of the rows above it names the columns."""
 
 import re
 from collections import Counter
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.report import Report
-from dcvolt_gym.loads.logs.stamps import is_stamp
+from dcvolt_gym.loads.logs.timestamps import is_stamp
 from dcvolt_gym.support.table import Row, is_missing, split_quantity
 
 _RUN_OF_DATA = 3  # rows; fewer may be export details above the header
@@ -21,7 +21,7 @@ class Layout(NamedTuple):
 
 
 def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> Layout:
-    """`aligned` holds the lines as written, if spaces separate the cells."""
+    """Find a table's header and data. `aligned` holds the lines as written, if spaces separate the cells."""
     body = [row for row in rows if not row.is_comment and any(map(is_value, row.cells))]
     if not body:
         raise report.error("it holds no rows of numbers. Give a log with at least two power readings.")
@@ -37,7 +37,9 @@ def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> L
     ranks = {at: _rank(names, valued, rows[at]) for at, names in candidates.items()}
     header = max(reversed(ranks), key=ranks.__getitem__, default=None)
     if header is None or 2 * ranks[header][0] <= len(valued):
-        _warn_of_unused_header([rows[at] for at in candidates], report)
+        unused = [rows[at] for at in candidates if not rows[at].is_comment]
+        if scaled := [row for row in unused if set(map(vocabulary.power_unit, row.cells)) - {None, "W"}]:
+            report.warn(f"Line {scaled[0].line} names a unit but does not line up with the columns. Check --unit.")
         header, names = -1, []
     else:
         names = _with_units(candidates[header], candidates.get(header + 1, []))
@@ -112,10 +114,3 @@ def _with_units(names: list[str], below: list[str]) -> list[str]:
         else name
         for name, more in zip(names, below, strict=True)
     ]
-
-
-def _warn_of_unused_header(rows: list[Row], report: Report) -> None:
-    for row in rows:
-        if not row.is_comment and any(vocabulary.power_unit(cell) not in (None, "W") for cell in row.cells):
-            report.warn(f"Line {row.line} names a unit but does not line up with the columns. Check --unit.")
-            return

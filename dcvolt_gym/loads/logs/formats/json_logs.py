@@ -10,7 +10,7 @@ import polars as pl
 
 from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.report import Report, counted
-from dcvolt_gym.loads.logs.sheet import LINE, Column, Sheet, lines_of, sample_of
+from dcvolt_gym.loads.logs.text_table import LINE, Column, TextTable, lines_of, sample_of
 
 Record = dict[str, str]
 
@@ -26,7 +26,7 @@ def is_json(head: str) -> bool:
     return bool(re.match(_DOCUMENT, head) or re.search(_JSON_LINE.replace("[^{", "[^\\n{"), head, re.MULTILINE))
 
 
-def read_json(content: bytes, report: Report) -> Sheet:
+def read_json(content: bytes, report: Report) -> TextTable:
     lines = _lines_of_documents(content, report) if re.match(_DOCUMENT.encode(), content) else lines_of(content)
     frame = lines.str.extract(_JSON_LINE).alias("text").to_frame().with_row_index(LINE, 1).drop_nulls()
     # Python writes NaN, and people a last comma, neither of which is JSON.
@@ -49,7 +49,7 @@ def read_json(content: bytes, report: Report) -> Sheet:
         queries = {column.key: "$" + "".join(f"['{key}']" for key in paths[column.index]) for column in wanted}
         return frame.select(LINE, **{key: pl.col("text").str.json_path_match(query) for key, query in queries.items()})
 
-    return Sheet(columns, load)
+    return TextTable(columns, load)
 
 
 def _lines_of_documents(content: bytes, report: Report) -> pl.Series:
@@ -92,7 +92,7 @@ def _holds_readings(path: tuple[str, ...], leaf: Any) -> bool:
     return isinstance(leaf[0], dict | list) or vocabulary.names_reading(".".join(path)) or path[-1:] == ("values",)
 
 
-def _exploded(frame: pl.DataFrame, report: Report) -> Sheet:
+def _exploded(frame: pl.DataFrame, report: Report) -> TextTable:
     records = ({LINE: str(line), **row} for line, text in frame.iter_rows() for row in _rows(_parsed(text), "", {}, 0))
     batches, names = [], dict[str, None]()
     while batch := list(islice(records, _ROWS_AT_ONCE)):
@@ -101,11 +101,11 @@ def _exploded(frame: pl.DataFrame, report: Report) -> Sheet:
             raise report.error("its lists have no times beside them. Write each reading as an object with its time.")
         batches.append(pl.from_dicts(batch, dict.fromkeys(names, pl.String)))
     rows = pl.concat(batches, how="diagonal")
-    return Sheet.from_frame(rows.drop(LINE), rows[LINE].cast(pl.UInt32))
+    return TextTable.from_frame(rows.drop(LINE), rows[LINE].cast(pl.UInt32))
 
 
 def _rows(item: Any, prefix: str, above: Record, depth: int) -> Iterator[Record]:
-    """A row for the object, and for each member of its lists. Members inherit its time and labels, not its readings."""
+    """Yield a row for an object and for each member of its lists, which inherits its time and labels."""
     if not isinstance(item, dict) or depth > _DEEPEST:
         return
     own, lists = Record(), dict[str, list[Any]]()

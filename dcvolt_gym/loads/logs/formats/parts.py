@@ -17,7 +17,7 @@ from dcvolt_gym.loads.logs.formats import binary
 from dcvolt_gym.loads.logs.formats.delimited import head_of
 from dcvolt_gym.loads.logs.formats.header import is_value
 from dcvolt_gym.loads.logs.report import Report
-from dcvolt_gym.loads.logs.sheet import chunks, lines_of
+from dcvolt_gym.loads.logs.text_table import chunks, lines_of
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.reading import read_bytes, to_utf8
@@ -104,7 +104,7 @@ def _unpacked(content: bytes, report: Report) -> list[Part]:
 
 
 def _by_node(whole: Part) -> list[Part]:
-    """Each node's lines as it wrote them. A line with no prefix, like the output of `date`, belongs to them all."""
+    """Split a log into each node's lines. A line with no prefix, like the output of `date`, belongs to them all."""
     if not _has_prefixes(head_of(whole.content)):
         return [whole]
     frame = pl.concat([_prefixed(lines_of(chunk)) for chunk in chunks(whole.content)]).with_row_index("line")
@@ -122,7 +122,7 @@ def _prefixed(lines: pl.Series) -> pl.DataFrame:
 
 
 def _has_prefixes(head: str) -> bool:
-    """As opposed to lines like `power: 70` and `INFO: ...`."""
+    """Whether lines begin with a node's name, as opposed to the likes of `power: 70` and `INFO: ...`."""
     lines = lines_of(head.encode())
     rows = _prefixed(lines).drop_nulls().rows()
     counts = Counter(node for node, _ in rows)

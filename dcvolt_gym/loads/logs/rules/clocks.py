@@ -1,4 +1,4 @@
-"""Each device's readings at rising times."""
+"""Puts each device's readings at rising times, without daylight saving's jumps or repeated stamps."""
 
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -17,7 +17,7 @@ _STRAY_SHARE = 0.01  # of a typical device's readings; fewer come from a damaged
 
 
 def without_daylight_saving(series: Series, report: Report) -> Series:
-    """Local times in the file's order, on a clock that runs on where the wall clock jumps by an hour."""
+    """Undo the jumps of an hour that daylight saving makes in local times, which must be in the file's order."""
     steps = np.diff(series.time_s)
     newest_first = 2 * np.count_nonzero(steps < 0) > np.count_nonzero(steps)
     ordered = series.take(slice(None, None, -1)) if newest_first else series
@@ -33,7 +33,7 @@ def without_daylight_saving(series: Series, report: Report) -> Series:
 
 
 def _rows_after_a_change(time_s: Floats) -> list[int]:
-    """On reaching a whole hour of a night in spring or autumn, the clock moves by an hour and one usual step."""
+    """Find where the clock moves by an hour and one usual step, at a whole hour of a night in spring or autumn."""
     steps = np.diff(time_s)
     leaps = (steps < -_HOUR_S / 4) | (steps >= _HOUR_S)
     usual = steps[~leaps & (steps > 0)] if leaps.any() else steps[:0]
@@ -57,9 +57,8 @@ def on_one_clock(series: list[Series]) -> list[Series]:
         return series
 
     def overlap_s(each: Series, shift_s: float) -> float:
-        return float(
-            min(each.time_s[-1] + shift_s, changed.time_s[-1]) - max(each.time_s[0] + shift_s, changed.time_s[0])
-        )
+        start, end = each.time_s[[0, -1]] + shift_s
+        return float(min(end, changed.time_s[-1]) - max(start, changed.time_s[0]))
 
     return [
         replace(each, time_s=each.time_s + changed.shift_s)
@@ -74,15 +73,13 @@ def at_period(series: list[Series], period_s: float) -> list[Series]:
 
 
 def with_distinct_times(series: list[Series], report: Report) -> list[Series]:
-    """Without missing readings, repeated stamps, and devices that have hardly any readings."""
+    """Drop missing readings, merge repeated stamps, and leave out devices that have hardly any readings."""
     series = [each.take(~np.isnan(each.value)) if np.isnan(each.value).any() else each for each in series]
     if repeats := sum(int(np.count_nonzero(np.diff(each.time_s) == 0)) for each in series):
         many = repeats > 0.25 * sum(len(each.value) for each in series)
         said = f"{counted(repeats, 'reading')} had the stamp of another from the same device, and were not added to it."
-        if many:
-            report.warn(f"{said} If they come from several nodes, give the number of rows in each poll with --devices.")
-        else:
-            report.note(said)
+        hint = " If they come from several nodes, give the number of rows in each poll with --devices."
+        report.note(said + hint * many, warn=many)
         series = list(map(_merged, series))
     least = max(2, min(_STRAY_SHARE * max((len(each.time_s) for each in series), default=0), 5))
     kept = [each for each in series if len(each.time_s) >= least]

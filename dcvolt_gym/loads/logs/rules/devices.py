@@ -1,4 +1,4 @@
-"""Which labels tell devices apart, and which only say who used a device or what it was doing."""
+"""Decides which labels tell devices apart, and which only say who used a device or what it was doing."""
 
 from functools import cached_property
 
@@ -10,12 +10,12 @@ from dcvolt_gym.loads.logs.readings import Readings, Series
 from dcvolt_gym.loads.logs.report import Report, listed
 from dcvolt_gym.support.arrays import Bools, Ints
 
-_ROWS_JUDGED = 100_000
+_ROWS_SAMPLED = 100_000
 _DAMAGED_ROWS = 2  # so few may have any label
 
 
 def split(readings: Readings, options: LogOptions, report: Report) -> list[Series]:
-    """A series for each device and metric, in the file's order. With no times, `time_s` is the line."""
+    """Split the readings by device and metric, in the file's order. With no times, `time_s` is the line."""
     keys = list(dict.fromkeys(key for labels in readings.devices for key in labels))
     identity = keys if options.device_column else _identity(keys, readings, report)
     if identity:
@@ -37,7 +37,7 @@ def split(readings: Readings, options: LogOptions, report: Report) -> list[Serie
 
 
 def _identity(keys: list[str], readings: Readings, report: Report) -> list[str]:
-    """Labels named for hardware count unless the rows speak against them. Others count if the rows speak for them."""
+    """Choose the labels that name a device: hardware's unless the rows speak against them, others if for them."""
     rows = _earliest_rows(readings)
     hardware = [key for key in keys if vocabulary.names_device(key)]
     identity = hardware + [key for key in keys if _holds_statistics(key, readings)]
@@ -55,19 +55,19 @@ def _identity(keys: list[str], readings: Readings, report: Report) -> list[str]:
     has_gpu = not all(map(vocabulary.names_host, hardware))
     spare = [key for key in keys if key not in (*hardware, *identity) and not vocabulary.names_run(key)]
     spare = [key for key in spare if not (has_gpu and vocabulary.names_tenant(key))]
-    for key in spare * 2:  # one label may show its turns only once another is known
+    for key in spare * 2:  # one label may alternate only once another is known
         if key in identity:
             continue
         label = _Label(readings, rows, key, identity)
         if label.repeats_readings and (identity or vocabulary.names_tenant(key)):
             continue
-        if label.shares_times or (label.takes_turns and not vocabulary.names_activity(key)):
+        if label.shares_times or (label.alternates and not vocabulary.names_activity(key)):
             identity.append(key)
     return identity
 
 
 def _holds_statistics(key: str, readings: Readings) -> bool:
-    """Like quantile="0.5" or stat="max". Each is a series of its own, until `totals` picks one."""
+    """Whether a label is like quantile="0.5" or stat="max". Each is a series of its own until `totals` picks one."""
     labels = (each.get(key, "") for each in readings.devices)
     return vocabulary.names_statistic(key) and any(x[-1:].isdigit() or vocabulary.statistic_rank("", x) for x in labels)
 
@@ -85,13 +85,13 @@ class _Label:
 
     @cached_property
     def _returns(self) -> Ints:
-        """How many rows later each value comes again."""
+        """Count how many rows later each value comes again."""
         order = np.argsort(self._finer, kind="stable")
         return np.asarray(np.diff(order)[np.diff(self._finer[order]) == 0])
 
     @cached_property
-    def takes_turns(self) -> bool:
-        """Whether each value comes round again after about as many rows."""
+    def alternates(self) -> bool:
+        """Whether each value of the label comes round again after about as many rows."""
         returns = self._returns
         if not self._changes.any() or 2 * len(returns) < len(self._finer):
             return False
@@ -99,7 +99,7 @@ class _Label:
 
     @cached_property
     def shares_times(self) -> bool:
-        """Whether it tells apart rows that have the same time."""
+        """Whether the label tells apart rows that have the same time."""
         if self._steps is None or 2 * len(np.unique(self._finer)) > len(self._finer):
             return False
         ties = self._same_device & (self._steps == 0)
@@ -107,37 +107,37 @@ class _Label:
 
     @cached_property
     def repeats_readings(self) -> bool:
-        """Whether the rows that it tells apart at one time have the very same value."""
+        """Whether the rows that the label tells apart at one time have the very same value."""
         if self._steps is None or not self.shares_times or not np.diff(self._value)[self._same_device].any():
             return False
         return bool(np.mean(np.diff(self._value)[self._changes & (self._steps == 0)] == 0) > 0.95)
 
     @cached_property
     def changes_with_time(self) -> bool:
-        """Whether rows come one at a time on a steady clock, and it changes among them without keeping a turn."""
+        """Whether rows come one at a time on a steady clock, and the label changes among them in no fixed order."""
         if self._steps is None or self._same_device.sum() < 20 or not self._changes.any():
             return False
         devices = len(self._finer) - int(self._same_device.sum())
         if np.sort(np.bincount(self._finer))[:-devices].sum() <= _DAMAGED_ROWS:
             return False
-        if self.takes_turns and 2 * np.bincount(self._returns).max() > len(self._returns):
+        if self.alternates and 2 * np.bincount(self._returns).max() > len(self._returns):
             return False
         tick, at_changes = np.median(self._steps[self._same_device]), self._steps[self._changes]
         return bool(tick > 0 and np.median(at_changes) > 0.7 * tick and np.quantile(at_changes, 0.1) > 0.4 * tick)
 
 
 def _earliest_rows(readings: Readings) -> Ints:
-    """In order of time, since a file may give one device's readings after another's."""
+    """Return the first rows in order of time, since a file may give one device's readings after another's."""
     rows = np.flatnonzero(~np.isnan(readings.value))
     if readings.time_s is None:
-        return rows[:_ROWS_JUDGED]
-    if len(rows) > _ROWS_JUDGED:
-        rows = np.sort(rows[np.argpartition(readings.time_s[rows], _ROWS_JUDGED)[:_ROWS_JUDGED]])
+        return rows[:_ROWS_SAMPLED]
+    if len(rows) > _ROWS_SAMPLED:
+        rows = np.sort(rows[np.argpartition(readings.time_s[rows], _ROWS_SAMPLED)[:_ROWS_SAMPLED]])
     return rows[np.argsort(readings.time_s[rows], kind="stable")]
 
 
 def _numbered(readings: Readings, keys: list[str], rows: Ints | slice) -> Ints:
-    """A number for each of `rows`, the same where the metric and the labels under `keys` are."""
+    """Number `rows`, alike where the metric and the labels under `keys` are the same."""
     seen = dict[tuple[str, ...], int]()
     numbers = [seen.setdefault(tuple(labels.get(key, "") for key in keys), len(seen)) for labels in readings.devices]
     device: Ints = np.array(numbers)[readings.device[rows]]
@@ -148,21 +148,18 @@ def _numbered(readings: Readings, keys: list[str], rows: Ints | slice) -> Ints:
 
 
 def _without_copies(readings: Readings, rows: Ints, report: Report) -> Ints:
-    """A GPU's reading is repeated for each MIG slice or pod on it."""
+    """Drop the copies of a GPU's reading that are written for each MIG slice or pod on it."""
     if not np.diff(readings.device[rows]).any():
         return rows
     time_s = np.zeros(len(rows)) if readings.time_s is None else readings.time_s[rows]
     order = np.argsort(time_s, kind="stable")
     ordered = rows[order]
-    copy = (
-        (np.diff(time_s[order]) == 0)
-        & (np.diff(readings.value[ordered]) == 0)
-        & (np.diff(readings.device[ordered]) != 0)
-    )
+    same_reading = (np.diff(time_s[order]) == 0) & (np.diff(readings.value[ordered]) == 0)
+    copy = same_reading & (np.diff(readings.device[ordered]) != 0)
     if not copy.any():
         return rows
     first, second = (readings.devices[readings.device[ordered[copy.argmax() + step]]] for step in (0, 1))
     differing = [key for key in first if first[key] != second.get(key)]
-    say = report.note if any(map(vocabulary.names_tenant, differing)) else report.warn
-    say(f"A reading that is repeated for each {listed(differing)} was counted once (--device-column).")
+    sentence = f"A reading that is repeated for each {listed(differing)} was counted once (--device-column)."
+    report.note(sentence, warn=not any(map(vocabulary.names_tenant, differing)))
     return np.sort(ordered[np.append(True, ~copy)])

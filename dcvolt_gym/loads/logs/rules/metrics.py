@@ -1,4 +1,4 @@
-"""Which of a log's metrics is the power."""
+"""Chooses which of a log's metrics is the power."""
 
 import statistics
 from collections import defaultdict
@@ -7,15 +7,15 @@ from collections.abc import Callable
 from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.logs.report import Report, listed
-from dcvolt_gym.loads.logs.sheet import Column
 from dcvolt_gym.loads.logs.table.columns import select
 from dcvolt_gym.loads.logs.table.melt import LongTable
+from dcvolt_gym.loads.logs.text_table import Column
 
 Family = list[Column]  # like metrics of different devices, as gpu0_w and gpu1_w are
 
 
 def choose(table: LongTable, options: LogOptions, report: Report) -> list[Column]:
-    """The user's choice; else what is named as power; else as energy; else the only thing that it can be."""
+    """Pick the power: the user's choice, else what is named as power, else as energy, else all that it can be."""
     metrics, roles = table.metrics, table.roles
     if not metrics:
         raise report.error("no column is left for the power. Add one, or name it with --power-column.")
@@ -28,7 +28,9 @@ def choose(table: LongTable, options: LogOptions, report: Report) -> list[Column
     sums = {metric.name.replace("_count", "_sum") for metric in numeric if "_count" in metric.name}
     numeric = [metric for metric in numeric if metric.name not in sums]
     quantiles = vocabulary.quantiles([metric.name for metric in numeric])
-    possible = [metric for metric in numeric if _may_be_power(metric) and quantiles.get(metric.name, 50) == 50]
+    possible = [metric for metric in numeric if not metric.suffix or vocabulary.is_power_unit(metric.suffix)]
+    possible = [metric for metric in possible if not vocabulary.rules_out_power(f"{metric.name} {metric.suffix}")]
+    possible = [metric for metric in possible if quantiles.get(metric.name, 50) == 50]
     energy = [m for m in numeric if vocabulary.names_energy(m.name) or vocabulary.energy_unit(m.suffix)]
     if not any(metric.name for metric in metrics):
         return _unnamed(possible or energy, report)
@@ -51,14 +53,8 @@ def choose(table: LongTable, options: LogOptions, report: Report) -> list[Column
     return chosen + [m for m in numeric if m not in chosen and vocabulary.is_next_letter(m.name, names)]
 
 
-def _may_be_power(metric: Column) -> bool:
-    if metric.suffix and not vocabulary.is_power_unit(metric.suffix):
-        return False
-    return not vocabulary.rules_out_power(f"{metric.name} {metric.suffix}")
-
-
 def _one_family(candidates: list[Column], report: Report) -> Family:
-    """Among things that measure power, those that add up to the whole without counting a device twice."""
+    """Pick, among measures of power, those that add up to the whole without counting a device twice."""
     by_name = defaultdict[tuple[str, ...], Family](list)
     for metric in candidates:
         by_name[_kind(metric)].append(metric)
@@ -90,8 +86,8 @@ def _one_family(candidates: list[Column], report: Report) -> Family:
             "several, given with commas or as a pattern with *, are summed."
         )
     if others := [metric.label for metric in candidates if metric not in families[0]]:
-        say = report.note if families[0] in parts else report.warn
-        say(f"Other measures of power were left out: {listed(others)}. --power-column chooses among them.")
+        sentence = f"Other measures of power were left out: {listed(others)}. --power-column chooses among them."
+        report.note(sentence, warn=families[0] not in parts)
     return families[0]
 
 
@@ -120,7 +116,7 @@ def _guess(possible: list[Column], metrics: list[Column], report: Report) -> lis
 
 
 def _unnamed(columns: list[Column], report: Report) -> list[Column]:
-    """With no header: the numbers marked as watts, else those with decimals; of those, the ones that vary."""
+    """Pick the power with no header: numbers marked as watts, else those with decimals; of those, ones that vary."""
     for keep in (
         lambda column: column.suffix,
         lambda column: any(not digits.isdigit() for digits, _ in column.quantities),

@@ -1,4 +1,4 @@
-"""Series that only restate others: statistics, slices of a GPU, and totals beside their parts."""
+"""Leaves out series that only restate others: statistics, slices of a GPU, and totals beside their parts."""
 
 from collections import defaultdict
 
@@ -22,7 +22,7 @@ def without_totals(series: list[Series], report: Report) -> list[Series]:
 
 
 def _without_statistics(series: list[Series], report: Report) -> list[Series]:
-    """The readings themselves if there are any, else their means, else their medians."""
+    """Keep the readings themselves if there are any, else their means, else their medians."""
     ranks = [max((vocabulary.statistic_rank(*label) for label in each.labels.items()), default=0) for each in series]
     if min(ranks) == vocabulary.NOT_TYPICAL and len({each.name for each in series}) > 1:
         names = listed([each.name for each in series])

@@ -1,4 +1,4 @@
-"""Readings as watts drawn, and whether they make physical sense."""
+"""Converts readings to watts drawn, and warns of those that make no physical sense."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -14,7 +14,7 @@ from dcvolt_gym.support.arrays import Floats
 _MOST_MEGAWATTS = 5000  # no site draws more, and no device fewer milliwatts
 _MOST_GPU_WATTS = 10_000
 _OUTLIER_RATIO = 50
-_VALUES_JUDGED = 20_000
+_VALUES_SAMPLED = 20_000
 
 
 def in_watts(series: list[Series], options: LogOptions, report: Report) -> list[Series]:
@@ -30,17 +30,17 @@ def in_watts(series: list[Series], options: LogOptions, report: Report) -> list[
         if unit in vocabulary.JOULES:
             converted.append(_from_energy(each, vocabulary.JOULES[unit], report))
         else:
-            _report_oddities(each, report)
+            _warn_of_odd_readings(each, report)
             converted.append(each if unit == "W" else replace(each, value=each.value * vocabulary.WATTS[unit]))
     return _as_consumption(converted, report)
 
 
-def _judged(values: Floats) -> Floats:
-    return values[:: len(values) // _VALUES_JUDGED + 1]
+def _sampled(values: Floats) -> Floats:
+    return values[:: len(values) // _VALUES_SAMPLED + 1]
 
 
 def _unit(metric: Metric, series: list[Series], report: Report) -> str | None:
-    """A key of WATTS or JOULES, or None if nothing states one."""
+    """Find a metric's unit, a key of WATTS or JOULES, or return None if nothing states one."""
     if not vocabulary.is_power_unit(metric.suffix):
         if unit := vocabulary.energy_unit(metric.suffix) or vocabulary.energy_unit(metric.name):
             return unit
@@ -49,7 +49,7 @@ def _unit(metric: Metric, series: list[Series], report: Report) -> str | None:
                 f"'{metric.label}' is energy in no clear unit. Give --unit {', '.join(vocabulary.JOULES)}."
             )
     unit = vocabulary.power_unit(metric.suffix) or vocabulary.power_unit(metric.name)
-    sizes = np.abs(np.concatenate([_judged(each.value) for each in series[:64]]))
+    sizes = np.abs(np.concatenate([_sampled(each.value) for each in series[:64]]))
     typical = float(np.median(sizes[sizes > 0])) if sizes.any() else 0.0
     if unit in ("MW", vocabulary.MILLI_OR_MEGA):
         # Letter case alone separates milliwatts from megawatts, and editors change it, so the size has a say.
@@ -83,7 +83,7 @@ def _is_counter(values: Floats, least_steps: int = 1) -> bool:
 
 
 def _from_energy(series: Series, joules: float, report: Report) -> Series:
-    """The mean power between two readings stands at the middle of their interval."""
+    """Turn energy into power. The mean power between two readings stands at the middle of their interval."""
     time_s, energy, label = series.time_s, series.value * joules, series.metric.label
     if _is_counter(energy):
         report.warn(f"'{label}' is an energy counter, so power is its rate of change.")
@@ -106,11 +106,11 @@ def _from_energy(series: Series, joules: float, report: Report) -> Series:
     return replace(series, time_s=time_s, value=np.pad(watts, 1, "edge"), line=np.resize(series.line, len(time_s)))
 
 
-def _report_oddities(series: Series, report: Report) -> None:
+def _warn_of_odd_readings(series: Series, report: Report) -> None:
     if _is_counter(series.value, 30) and np.mean(np.diff(series.value) < 0) < 0.002:
         report.warn(f"'{series.metric.label}' only rises. If it is an energy counter, give its unit, as in --unit kWh.")
     # Sensors report a failed reading as -1, 65535 or the like.
-    low, high = np.quantile(_judged(series.value), [0.05, 0.95], method="nearest")
+    low, high = np.quantile(_sampled(series.value), [0.05, 0.95], method="nearest")
     least, most = series.value.min(), series.value.max()
     if low > 0 and (least < 0 or most > _OUTLIER_RATIO * high) and not any("far from" in note for note in report.notes):
         odd = least if least < 0 else most
@@ -118,8 +118,8 @@ def _report_oddities(series: Series, report: Report) -> None:
 
 
 def _as_consumption(series: list[Series], report: Report) -> list[Series]:
-    """A deviation from a mean has both signs. A meter that counts import as negative has one."""
-    ranges = [np.quantile(_judged(each.value), [0.25, 0.98]) for each in series]
+    """Reverse the sign of a meter that counts import as negative. A deviation from a mean has both signs."""
+    ranges = [np.quantile(_sampled(each.value), [0.25, 0.98]) for each in series]
     negative = [each.name for each, (low, high) in zip(series, ranges, strict=True) if low < 0 and high <= 0]
     if negative and all(high <= 0 for _, high in ranges):
         report.warn("Its readings are negative, as from a meter that counts consumption so: the sign was reversed.")

@@ -1,1 +1,1 @@
-"""A `Sheet` of text as the long table of `Readings`."""
+"""Turns a `TextTable` into the long table of `Readings`."""

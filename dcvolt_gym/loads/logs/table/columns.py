@@ -1,4 +1,4 @@
-"""Which columns hold the time, the labels, the names of metrics, and values."""
+"""Finds which columns hold the time, the labels, the names of metrics, and values."""
 
 import fnmatch
 import re
@@ -8,8 +8,8 @@ from itertools import pairwise
 from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.logs.report import Report
-from dcvolt_gym.loads.logs.sheet import Column
-from dcvolt_gym.loads.logs.stamps import is_date, is_time_of_day
+from dcvolt_gym.loads.logs.text_table import Column
+from dcvolt_gym.loads.logs.timestamps import is_date, is_time_of_day
 from dcvolt_gym.support.errors import suggest
 
 EPOCH_S = (1e9, 4.2e9)  # the years 2001 to 2103
@@ -38,9 +38,8 @@ def find_roles(columns: list[Column], options: LogOptions, report: Report) -> Ro
         claimed = {*time, *devices, *values, *metric, *unit}
         return [column for column in columns if column not in claimed]
 
-    time = time or _time(
-        [c for c in unclaimed() if not c.is_label], alone=len(columns) == 1, timed=options.period_s is None
-    )
+    if not time and len(columns) > 1:
+        time = _time([column for column in unclaimed() if not column.is_label], timed=options.period_s is None)
     labels = devices
     if not devices and options.devices is None:
         devices = _devices(unclaimed())
@@ -54,7 +53,7 @@ def find_roles(columns: list[Column], options: LogOptions, report: Report) -> Ro
 
 
 def select(columns: list[Column], choice: str | None, option: str, report: Report) -> list[Column]:
-    """The columns that a user's option names."""
+    """Return the columns that a user's option names."""
     if choice is None:
         return []
     chosen = _matching(columns, choice)
@@ -82,7 +81,7 @@ def _matching(columns: list[Column], choice: str) -> list[Column]:
 
 
 def _metric_and_value(columns: list[Column], options: LogOptions) -> tuple[list[Column], list[Column]]:
-    """In a table with a row for each reading of anything, the columns with the reading's name, and its value."""
+    """Find the columns of a reading's name and of its value, in a table with a row for each reading of anything."""
     numeric = [column for column in columns if not column.is_label and column.holds_numbers]
     if any(vocabulary.names_reading(column.name) for column in numeric):
         return [], []
@@ -120,9 +119,7 @@ def _holds_units(column: Column) -> bool:
     return any(vocabulary.is_power_unit(cell) or (is_named and vocabulary.energy_unit(cell)) for cell in cells)
 
 
-def _time(columns: list[Column], *, alone: bool, timed: bool) -> list[Column]:
-    if alone:
-        return []
+def _time(columns: list[Column], *, timed: bool) -> list[Column]:
     headed = any(column.name for column in columns)
     dates = [column for column in columns if column.filled and is_date(column.filled[0])]
     candidates = [column for column in columns if column.holds_stamps or _counts_time(column, headed, timed)]
@@ -143,7 +140,7 @@ def _time(columns: list[Column], *, alone: bool, timed: bool) -> list[Column]:
 def _counts_time(column: Column, headed: bool, timed: bool) -> bool:
     if not column.holds_numbers or is_date(column.filled[0]) or vocabulary.names_reading(column.name):
         return False
-    if vocabulary.words(column.name) == ["epoch"]:  # of training, unless it is that large
+    if vocabulary.words(column.name) == ("epoch",):  # of training, unless it is that large
         return _is_epoch(column)
     if vocabulary.names_only_time(column.name):
         return True
@@ -159,9 +156,8 @@ def _counts_time(column: Column, headed: bool, timed: bool) -> bool:
 
 def _is_epoch(column: Column) -> bool:
     numbers = sorted(column.numbers)
-    return bool(numbers) and any(
-        EPOCH_S[0] < numbers[len(numbers) // 2] / 1000**power < EPOCH_S[1] for power in range(4)
-    )
+    middle = numbers[len(numbers) // 2] if numbers else 0
+    return any(EPOCH_S[0] < middle / 1000**power < EPOCH_S[1] for power in range(4))
 
 
 def _moves_one_way(column: Column) -> bool:
@@ -172,11 +168,11 @@ def _moves_one_way(column: Column) -> bool:
 
 def _devices(columns: list[Column]) -> list[Column]:
     named = [column for column in columns if vocabulary.names_device(column.name) and _may_identify(column)]
-    return named or [column for column in columns if _may_label(column) and _takes_turns(column)][:1]
+    return named or [column for column in columns if _may_label(column) and _alternates(column)][:1]
 
 
 def _may_identify(column: Column) -> bool:
-    """Not a count of rows or polls, and not a measurement, either of which may be called 'index' or 'gpu'."""
+    """Whether a column may name devices. A count of rows or a measurement may be called 'index' or 'gpu' too."""
     if column.is_label or not column.holds_numbers:
         return bool(column.filled)
     numbers = column.numbers
@@ -193,18 +189,13 @@ def _may_label(column: Column) -> bool:
         return len(set(column.sample)) > 1 and (column.is_label or not is_measured)
     if column.holds_numbers and not column.name:
         numbers = set(column.numbers)
-        return not column.suffix and all(
-            number.is_integer() and 0 <= number < 2 * len(numbers) + 8 for number in numbers
-        )
+        return not column.suffix and all(each.is_integer() and 0 <= each < 2 * len(numbers) + 8 for each in numbers)
     return column.holds_text and len(set(column.filled)) > 1
 
 
-def _takes_turns(column: Column) -> bool:
+def _alternates(column: Column) -> bool:
     """Whether the same labels come round again and again, as in 0, 1, 2, 0, 1, 2."""
     cells = column.filled
     count = cells.index(cells[0], 1) if cells[0] in cells[1:] else 0
-    return (
-        count > 1
-        and len(set(cells)) == count
-        and sum(a == b for a, b in zip(cells, cells[count:], strict=False)) >= 0.9 * (len(cells) - count)
-    )
+    repeats = sum(a == b for a, b in zip(cells, cells[count:], strict=False))
+    return 1 < count == len(set(cells)) and repeats >= 0.9 * (len(cells) - count)

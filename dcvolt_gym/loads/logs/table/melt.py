@@ -1,4 +1,4 @@
-"""A sheet as the long table, whether it has a column or a row for each metric."""
+"""Melts a table of text into the long table, whether it has a column or a row for each metric."""
 
 import re
 from collections.abc import Iterator
@@ -13,9 +13,9 @@ from dcvolt_gym.loads.logs import vocabulary
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.logs.readings import Clock, Labels, Metric, Readings
 from dcvolt_gym.loads.logs.report import Report, counted, listed
-from dcvolt_gym.loads.logs.sheet import LINE, SAMPLE_ROWS, Column, Sheet
 from dcvolt_gym.loads.logs.table.columns import find_roles
 from dcvolt_gym.loads.logs.table.values import Converter
+from dcvolt_gym.loads.logs.text_table import LINE, SAMPLE_ROWS, Column, TextTable
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
 from dcvolt_gym.support.table import COMMENT_MARKS, clean, is_missing, parse_number
 
@@ -27,11 +27,11 @@ _NO_CLOCK: Clock = "elapsed"
 
 
 class LongTable:
-    """It offers a sample of each of its `metrics`, and parses only those asked for, since a log may have hundreds."""
+    """A log's `metrics`, each with a sample. Only those asked for are parsed, since a log may have hundreds."""
 
-    def __init__(self, sheet: Sheet, options: LogOptions, report: Report) -> None:
-        self._sheet, self._report, self._converter = sheet, report, Converter(sheet, options, report)
-        self.roles = find_roles(sheet.columns, options, report)
+    def __init__(self, table: TextTable, options: LogOptions, report: Report) -> None:
+        self._table, self._report, self._converter = table, report, Converter(table, options, report)
+        self.roles = find_roles(table.columns, options, report)
         self.metrics = self.roles.values
         self._named_rows: pl.DataFrame | None = None
         if self.roles.metric or self.roles.unit:
@@ -60,7 +60,7 @@ class LongTable:
             keep = self._check_cells(column, cells, value, line)
             if times is not None:
                 timed = self._check_times(frame, times, rows, value, lines)
-                keep = timed & keep if metrics[1:] or self.roles.devices else timed  # an empty cell may hold a turn
+                keep = timed & keep if metrics[1:] or self.roles.devices else timed  # an empty cell may be a device's
             device, metric = sources[rows] + first_device[str(labels)], np.broadcast_to(number, len(line))
             piece: list[NDArray[Any]] = [line if times is None else times[rows], device, metric, value, line]
             pieces.append(piece if keep.all() else [each[keep] for each in piece])
@@ -71,11 +71,11 @@ class LongTable:
             example = f", only cells like '{metrics[0].filled[0][:40]}'" if metrics[0].filled else ""
             mend = "Mend it, or choose with --power-column."
             raise self._report.error(f"'{metrics[0].label}' holds no numbers{example}. {mend}")
-        rest = devices, [kind for _, kind in kinds.values()], clock, self._sheet.headers
+        rest = devices, [kind for _, kind in kinds.values()], clock, self._table.headers
         return Readings(None if times is None else time_s, device, metric, value, line, *rest)
 
     def _cells(self, frame: pl.DataFrame, metrics: list[Column]) -> Iterator[tuple[Column, Ints | slice, pl.Series]]:
-        """Each metric, its rows in `frame`, and its cells."""
+        """Yield each metric, its rows in `frame`, and its cells."""
         if not self.roles.metric or len(metrics) == 1:
             yield from ((metric, slice(None), frame[metric.key]) for metric in metrics)
             return
@@ -83,21 +83,20 @@ class LongTable:
         yield from ((each, groups[each.name,]["index"].to_numpy(), groups[each.name,][each.key]) for each in metrics)
 
     def _load(self, values: list[Column]) -> pl.DataFrame:
-        roles, first = self.roles, self._sheet.columns[0]
-        frame = self._sheet.load([*roles.time, *values, *roles.labels, *roles.metric, *roles.unit, first])
+        roles, first = self.roles, self._table.columns[0]
+        frame = self._table.load([*roles.time, *values, *roles.labels, *roles.metric, *roles.unit, first])
         cells = frame[first.key]
         commented = cells.str.contains(f"^(?:{'|'.join(COMMENT_MARKS)})") & ~cells.str.contains(r"^#[A-Z/0]+[!?]?$")
         return frame.filter(~commented.fill_null(False)) if commented.any() else frame
 
     def _name_rows(self) -> None:
-        """Where other cells name a value's metric or its unit, `metrics` are what they name."""
+        """Where other cells name a value's metric or its unit, set `metrics` to what they name."""
         (column,), frame = self.roles.values, self._load(self.roles.values)
         value = pl.col(column.key)
         for unit in self.roles.unit:
             cells = frame[unit.key].fill_null("")
-            units = [*filter(vocabulary.is_power_unit, cells.unique())] or [
-                *filter(vocabulary.energy_unit, cells.unique())
-            ]
+            stated = cells.unique()
+            units = [*filter(vocabulary.is_power_unit, stated)] or [*filter(vocabulary.energy_unit, stated)]
             with_unit = pl.when(value.str.contains(r"\d$") & (cells != "")).then(value + " " + cells).otherwise(value)
             frame = frame.with_columns(with_unit.alias(column.key)).filter(cells.is_in([*units, ""]))
         names = [pl.col(each.key) for each in self.roles.metric] or [pl.lit(column.name)]
@@ -109,25 +108,22 @@ class LongTable:
             raise self._report.error("no metric has readings at two different times. Give a longer log.")
 
     def _check_cells(self, column: Column, cells: pl.Series, value: Floats, line: Ints) -> Bools:
-        """Which rows are readings. One with `N/A` is, since it holds its device's turn; a repeated header is not."""
+        """Mark the rows that are readings. `N/A` is one, as it holds its device's place; a repeated header is not."""
         blank: Bools = np.isnan(value)
         if not blank.any() or blank.all():
             return ~blank
         cells, line = cells.filter(blank).fill_null(""), line[blank]
         texts = {cell: clean(cell) for cell in cells.unique()}
-        own_name = self._sheet.columns[column.index].name
-        others = {other.name.lower() for other in self._sheet.columns} - {own_name.lower(), ""}
+        own_name = self._table.columns[column.index].name
+        others = {other.name.lower() for other in self._table.columns} - {own_name.lower(), ""}
         if moved := [cell for cell, text in texts.items() if text.lower() in others]:
             first = line[cells.is_in(moved).to_numpy()][0]
             raise self._report.error("a second header puts the columns in another order. Split the file there.", first)
         heading = set(vocabulary.words(own_name))
-        damaged = [
-            cell
-            for cell, text in texts.items()
-            if not is_missing(text) and not (heading and set(vocabulary.words(text)) <= heading)
-        ]
-        self._report_unreadable(column, cells, cells.is_in(damaged).to_numpy(), line, len(value))
-        absent = cells.is_in([cell for cell, text in texts.items() if text and is_missing(text)]).to_numpy()
+        missing = [cell for cell, text in texts.items() if is_missing(text)]
+        headings = [cell for cell, text in texts.items() if heading and set(vocabulary.words(text)) <= heading]
+        self._report_unreadable(column, cells, ~cells.is_in(missing + headings).to_numpy(), line, len(value))
+        absent = cells.is_in([cell for cell in missing if texts[cell]]).to_numpy()
         if absent.any():
             self._report.note(f"'{column.label}' has no value in {counted(int(absent.sum()), 'row')}.")
         is_reading = ~blank
@@ -135,7 +131,7 @@ class LongTable:
         return is_reading
 
     def _check_times(self, frame: pl.DataFrame, time_s: Floats, rows: Ints | slice, value: Floats, line: Ints) -> Bools:
-        """Which of `rows` have a time."""
+        """Mark which of `rows` have a time, and report those whose time cannot be read."""
         timed, known = ~np.isnan(time_s[rows]), ~np.isnan(value)
         if (known & ~timed).any():
             column = self.roles.time[-1]
@@ -144,8 +140,7 @@ class LongTable:
         return timed
 
     def _report_unreadable(self, column: Column, cells: pl.Series, bad: Bools, line: Ints, total: int) -> None:
-        count = int(bad.sum())
-        if count == 0:
+        if not (count := int(bad.sum())):
             return
         first = int(bad.argmax())
         example = f"'{cells[first][:40]}' in '{column.label}'"
@@ -160,7 +155,7 @@ class LongTable:
         )
 
     def _labelled(self, frame: pl.DataFrame, columns: list[Column]) -> tuple[Ints, list[Labels]]:
-        """A number for each row's set of labels, and the labels of each number."""
+        """Number each row's set of labels, and return the labels of each number too."""
         device, devices = np.zeros(len(frame), np.int64), [Labels()]
         for column in columns:
             cells = frame[column.key].fill_null("")

@@ -1,4 +1,4 @@
-"""Whole columns of text as numbers and seconds."""
+"""Converts whole columns of text to numbers and seconds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
-from dcvolt_gym.loads.logs import stamps, vocabulary
+from dcvolt_gym.loads.logs import timestamps, vocabulary
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.logs.readings import Clock
 from dcvolt_gym.loads.logs.report import Report
-from dcvolt_gym.loads.logs.sheet import Column, Sheet
 from dcvolt_gym.loads.logs.table.columns import EPOCH_S
+from dcvolt_gym.loads.logs.text_table import Column, TextTable
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.table import clean, find_decimal_mark, parse_number, split_quantity
 
@@ -22,12 +22,12 @@ _SPREADSHEET_DAYS = (36_000, 75_000)
 
 @dataclass(frozen=True)
 class Converter:
-    sheet: Sheet
+    table: TextTable
     options: LogOptions
     report: Report
 
     def numbers(self, column: Column, cells: pl.Series) -> Floats:
-        """The readings in the column's usual unit, NaN where a cell holds none."""
+        """Return the readings in the column's usual unit, NaN where a cell holds none."""
 
         def size(text: str) -> float:
             unit = vocabulary.power_unit(text) or "W"
@@ -43,7 +43,7 @@ class Converter:
         return _numbers(cells, self._decimal_mark(column), column.suffix, scale)
 
     def seconds(self, columns: list[Column], frame: pl.DataFrame) -> tuple[Floats, Clock]:
-        """Each row's time, NaN where it has none."""
+        """Return each row's time, NaN where it has none, and the kind of clock."""
         column, cells, sample = columns[-1], frame[columns[-1].key], columns[-1].filled
         label = " and ".join(f"'{each.label}'" for each in columns)
         if len(columns) == 2:
@@ -52,12 +52,13 @@ class Converter:
         elif not column.holds_stamps:
             time_s = self._counted_seconds(column, cells)
             return time_s, "universal" if np.any(time_s[:1000] > EPOCH_S[0]) else "elapsed"
-        elif 2 * sum(map(stamps.is_time_of_day, sample)) > len(sample):
+        elif 2 * sum(map(timestamps.is_time_of_day, sample)) > len(sample):
             self.report.note(f"Time is {label}, a time of day.")
-            time_s = stamps.parse_times_of_day(cells, minutes_first=self._minutes_first(column))
+            time_s = timestamps.parse_times_of_day(cells, minutes_first=self._minutes_first(column))
             return time_s, "elapsed" if np.any(time_s[:1] < 2) else "local"
         self.report.note(f"Time is {label}, a date and time.")
-        return stamps.parse_dates(cells, sample), "universal" if any(map(stamps.has_offset, sample[:5])) else "local"
+        has_offset = any(map(timestamps.has_offset, sample[:5]))
+        return timestamps.parse_dates(cells, sample), "universal" if has_offset else "local"
 
     def _minutes_first(self, column: Column) -> bool:
         if any(cell.count(":") > 1 or not cell.replace(":", "").isdigit() for cell in column.filled):
@@ -103,15 +104,15 @@ class Converter:
         return "s"
 
     @cached_property
-    def _mark_of_the_sheet(self) -> str | None:
+    def _mark_of_the_table(self) -> str | None:
         # A spreadsheet may leave stamps as they were and respell the rest, so their marks are no evidence.
-        columns = (column for column in self.sheet.columns if not vocabulary.names_time(column.name))
-        return find_decimal_mark({cell for column in columns for cell in column.filled}, self.sheet.delimiter)
+        columns = (column for column in self.table.columns if not vocabulary.names_time(column.name))
+        return find_decimal_mark({cell for column in columns for cell in column.filled}, self.table.delimiter)
 
     def _decimal_mark(self, column: Column) -> str:
         marked = [digits for digits, _ in column.quantities if "." in digits or "," in digits]
         mark = self.options.decimal_mark or (find_decimal_mark(marked, ";") if marked else None)
-        mark = mark or self._mark_of_the_sheet
+        mark = mark or self._mark_of_the_table
         if mark is None and marked:
             raise self.report.error(
                 f"'{marked[0]}' in '{column.label}' could hold a decimal mark or a thousands mark. "

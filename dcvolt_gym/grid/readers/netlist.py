@@ -1,4 +1,4 @@
-"""Buses and equipment as a source lists them: what each balanced reader produces, before their shape is known."""
+"""The netlist: the buses and equipment that each balanced reader produces, before their topology is known."""
 
 import math
 from collections import defaultdict
@@ -52,7 +52,7 @@ class Part(NamedTuple):
 
 
 @dataclass
-class Listing:
+class Netlist:
     """A reader adds what it finds and notes each fault, so that one message can name them all."""
 
     subject: str  # how a message names the source
@@ -97,7 +97,7 @@ class Listing:
         self.generation_mva[bus] += power_mva
 
     def add_shunt(self, label: str, bus: Bus, power_mva: complex) -> None:
-        """An impedance to earth that draws `power_mva` at 1 p.u."""
+        """Add an impedance to earth that draws `power_mva` at 1 p.u."""
         if power_mva and self.keeps("voltage-dependence", label):
             self.parts.append(Part(label, (bus,), np.array([[power_mva.conjugate() / self.base_mva]])))
         else:

@@ -6,8 +6,8 @@ from collections import Counter
 import polars as pl
 
 from dcvolt_gym.loads.logs import vocabulary
-from dcvolt_gym.loads.logs.sheet import LINE, SAMPLE_ROWS, Sheet, lines_of, sample_of
-from dcvolt_gym.loads.logs.stamps import EPOCH_IN_TEXT, STAMP_IN_TEXT, STAMP_LINE
+from dcvolt_gym.loads.logs.text_table import LINE, SAMPLE_ROWS, TextTable, lines_of, sample_of
+from dcvolt_gym.loads.logs.timestamps import EPOCH_IN_TEXT, STAMP_IN_TEXT, STAMP_LINE
 
 _VALUE = r"(?P<value>[-+]?\d[\d.]*(?:[eE][-+]?\d+)?(?: ?[A-Za-z]+)?|N/A|NaN)"
 _LEADING_EPOCH = rf"^\[?({EPOCH_IN_TEXT})\]?:? +"
@@ -31,19 +31,17 @@ def _repeats_a_reading(names: pl.Series) -> bool:
 
 
 def _stamps(lines: pl.Series) -> pl.Series:
-    """The time that each line holds, if any."""
-    found = lines.str.extract(f"({STAMP_IN_TEXT})").fill_null(lines.str.extract(STAMP_LINE))
-    return found.fill_null(lines.str.extract(rf"(?i)^\W*time(?:stamp)?\s*[:=]\s*({EPOCH_IN_TEXT})")).fill_null(
-        lines.str.extract(_LEADING_EPOCH)
-    )
+    """Return the time that each line holds, if any."""
+    forms = (f"({STAMP_IN_TEXT})", STAMP_LINE, rf"(?i)^\W*time(?:stamp)?\s*[:=]\s*({EPOCH_IN_TEXT})", _LEADING_EPOCH)
+    return pl.select(pl.coalesce([lines.str.extract(form) for form in forms])).to_series()
 
 
 def _unstamped(lines: pl.Series) -> pl.Series:
     return lines.str.replace(_LEADING_EPOCH, "").str.replace(STAMP_IN_TEXT, "")
 
 
-def _readings(frame: pl.DataFrame, lines: pl.Series) -> Sheet:
-    """The rows of `frame` that have a metric. Those with no time of their own take that of a line nearby."""
+def _readings(frame: pl.DataFrame, lines: pl.Series) -> TextTable:
+    """Keep the rows of `frame` that have a metric. Those with no time of their own take that of a line nearby."""
     frame = frame.with_columns(stamp=_stamps(lines)).with_row_index(LINE, 1)
     is_reading = pl.col("metric").is_not_null()
     # ipmitool prints the time below the reading; other tools, above it.
@@ -52,16 +50,16 @@ def _readings(frame: pl.DataFrame, lines: pl.Series) -> Sheet:
     frame = frame.with_columns(time=pl.coalesce(pl.selectors.by_name("time", require_all=False), stamp))
     frame = frame.filter(is_reading)
     columns = [name for name in ("time", "device", "metric", "value") if name in frame.columns]
-    return Sheet.from_frame(frame.select(columns), frame[LINE])
+    return TextTable.from_frame(frame.select(columns), frame[LINE])
 
 
 def is_screen(head: str) -> bool:
-    """`nvidia-smi` with no query, or `gpustat`."""
+    """Whether the text is the screen of `nvidia-smi` with no query, or of `gpustat`."""
     lines = _head(head)
     return bool(lines.str.contains(_SCREEN_POWER).any() and lines.str.contains(_SCREEN_GPU).any())
 
 
-def read_screen(content: bytes) -> Sheet:
+def read_screen(content: bytes) -> TextTable:
     lines = lines_of(content).str.replace_all(r"\x1b\[[0-9;]*[A-Za-z]", "")
     value = lines.str.extract(_SCREEN_POWER).str.replace("ERR!", "N/A").str.strip_chars(" W")
     frame = pl.DataFrame({"device": "GPU " + lines.str.extract(_SCREEN_GPU).forward_fill(), "value": value})
@@ -69,13 +67,13 @@ def read_screen(content: bytes) -> Sheet:
 
 
 def is_scrape(head: str) -> bool:
-    """Prometheus's text format, or Graphite's."""
+    """Whether the text is in Prometheus's format, or Graphite's."""
     names = _unstamped(_head(head)).str.extract(_SCRAPED)
     has_marks = "# TYPE " in head or names.str.contains("{", literal=True).any()
     return 2 * names.null_count() < len(names) and bool(has_marks or _repeats_a_reading(names))
 
 
-def read_scrape(content: bytes) -> Sheet:
+def read_scrape(content: bytes) -> TextTable:
     lines = lines_of(content)
     samples = _unstamped(lines).str.replace(r"^#.*", "")
     frame = samples.str.extract_groups(_SCRAPED).struct.unnest()
@@ -87,7 +85,7 @@ def is_listing(head: str) -> bool:
     return _repeats_a_reading(_listed(_head(head))["metric"])
 
 
-def read_listing(content: bytes) -> Sheet:
+def read_listing(content: bytes) -> TextTable:
     lines = lines_of(content)
     frame = _listed(lines).hstack(lines.str.extract_groups(_SECTION).struct.unnest().fill_null(strategy="forward"))
     names = [name for name in frame["metric"].drop_nulls().unique() if vocabulary.names_reading(name)]
@@ -115,11 +113,11 @@ def is_influx(head: str) -> bool:
     return 2 * named.sum() > len(points)
 
 
-def read_influx(content: bytes) -> Sheet:
+def read_influx(content: bytes) -> TextTable:
     points = _points(lines_of(content))
     fields = _pairs(points["fields"].str.replace_all(r"(=-?\d+)[iu](,|$)", "${1}${2}"))
     measurement = points["name"] + "{" + points["tags"].str.strip_prefix(",") + "}"
-    return Sheet.from_frame(pl.DataFrame({**fields, "_time": points["time"], "_measurement": measurement}))
+    return TextTable.from_frame(pl.DataFrame({**fields, "_time": points["time"], "_measurement": measurement}))
 
 
 def _points(lines: pl.Series) -> pl.DataFrame:
@@ -130,16 +128,14 @@ def _points(lines: pl.Series) -> pl.DataFrame:
 def is_pairs(head: str) -> bool:
     """Whether lines hold several `key=value`, as opposed to labels in braces or in one cell of a table."""
     lines = [line for line in _head(head).head(SAMPLE_ROWS) if "{" not in line]
-    is_header = (
-        len(lines) > 1 and "=" not in lines[0] and any(0 < lines[0].count(d) <= lines[1].count(d) for d in ",;\t")
-    )
+    is_header = lines[1:] and "=" not in lines[0] and any(0 < lines[0].count(d) <= lines[1].count(d) for d in ",;\t")
     paired = sum(line.count("=") > 1 and "==" not in line for line in lines)
     return not is_header and 2 * paired > max(len(lines), 2)
 
 
-def read_pairs(content: bytes) -> Sheet:
+def read_pairs(content: bytes) -> TextTable:
     lines = lines_of(content)
-    return Sheet.from_frame(pl.DataFrame({"time stamp": _stamps(lines).forward_fill(), **_pairs(lines)}))
+    return TextTable.from_frame(pl.DataFrame({"time stamp": _stamps(lines).forward_fill(), **_pairs(lines)}))
 
 
 def _pairs(lines: pl.Series) -> dict[str, pl.Series]:

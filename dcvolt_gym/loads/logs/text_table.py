@@ -9,7 +9,7 @@ from functools import cached_property
 import polars as pl
 
 from dcvolt_gym.loads.logs import vocabulary
-from dcvolt_gym.loads.logs.stamps import is_stamp
+from dcvolt_gym.loads.logs.timestamps import is_stamp
 from dcvolt_gym.support.table import is_missing, parse_number, split_quantity
 
 LINE = "line"
@@ -30,7 +30,7 @@ class Column:
 
     @property
     def key(self) -> str:
-        """Its name in a loaded frame."""
+        """This is the column's name in a loaded frame."""
         return str(self.index)
 
     @cached_property
@@ -43,7 +43,7 @@ class Column:
 
     @cached_property
     def numbers(self) -> list[float]:
-        """The sample, near enough for comparing columns."""
+        """These are the sample's numbers, near enough for comparing columns."""
         return [parse_number(digits) or parse_number(digits, ",") or 0.0 for digits, _ in self.quantities]
 
     def answers_to(self, choice: str) -> bool:
@@ -68,55 +68,54 @@ class Column:
 
     @cached_property
     def suffix(self) -> str:
-        """The unit that most of its numbers carry."""
+        """This is the unit that most of the column's numbers carry."""
         counts = Counter(suffix for _, suffix in self.quantities)
         return max(counts, key=counts.__getitem__, default="")
 
 
 @dataclass(frozen=True)
-class Sheet:
+class TextTable:
     columns: list[Column]
     load: Callable[[list[Column]], pl.DataFrame]  # those columns by `key`, and LINE
     delimiter: str = ","
     headers: tuple[int, ...] = ()  # the lines that hold the header, which each logger writes once
 
     @classmethod
-    def from_frame(cls, frame: pl.DataFrame, lines: pl.Series | None = None) -> "Sheet":
-        """`lines` are the rows' line numbers, if those are not 1, 2, 3 and so on."""
+    def from_frame(cls, frame: pl.DataFrame, lines: pl.Series | None = None) -> "TextTable":
+        """Wrap a data frame. `lines` are the rows' line numbers, if those are not 1, 2, 3 and so on."""
         line = pl.int_range(1, len(frame) + 1, dtype=pl.UInt32, eager=True) if lines is None else lines
         columns = [
             Column(index, series.name, series.cast(pl.String).fill_null("").to_list())
             for index, series in enumerate(sample_of(frame))
         ]
-        return cls(
-            columns, lambda wanted: pl.DataFrame({LINE: line} | {c.key: frame[c.name].cast(pl.String) for c in wanted})
-        )
+        rows = pl.DataFrame({LINE: line})
+        return cls(columns, lambda wanted: rows.with_columns(**{c.key: frame[c.name].cast(pl.String) for c in wanted}))
 
 
 def sample_of(frame: pl.DataFrame) -> pl.DataFrame:
-    """The first rows and some later runs of rows, since a log's start may be idle or one device's alone."""
+    """Sample the first rows and some later runs of rows, since a log's start may be idle or one device's alone."""
     if len(frame) <= 2 * SAMPLE_ROWS:
         return frame
     starts = (SAMPLE_ROWS + (len(frame) - SAMPLE_ROWS) * quarter // 4 for quarter in range(1, 5))
     return pl.concat([frame.head(SAMPLE_ROWS), *(frame[end - SAMPLE_ROWS // 4 : end] for end in starts)])
 
 
-def with_label_columns(sheet: Sheet) -> Sheet:
+def with_label_columns(table: TextTable) -> TextTable:
     """Cells like `POWER{gpu="0",pod="a"}` keep the name, and each of their labels gets a column."""
-    packed = next((column for column in sheet.columns if column.holds_labels), None)
+    packed = next((column for column in table.columns if column.holds_labels), None)
     if packed is None:
-        return sheet
+        return table
     sample = [vocabulary.split_labels(cell) for cell in packed.sample]
-    taken = {column.name.lower() for column in sheet.columns if column is not packed}
+    taken = {column.name.lower() for column in table.columns if column is not packed}
     keys = dict.fromkeys(key for _, labels in sample for key in labels if key.lower() not in taken)
     names = replace(packed, sample=[name for name, _ in sample])
     added = [
         Column(index, key, [labels.get(key, "") for _, labels in sample], is_label=True)
-        for index, key in enumerate(keys, len(sheet.columns))
+        for index, key in enumerate(keys, len(table.columns))
     ]
 
     def load(wanted: list[Column]) -> pl.DataFrame:
-        frame = sheet.load([packed, *(column for column in wanted if column not in added)])
+        frame = table.load([packed, *(column for column in wanted if column not in added)])
         cells = frame[packed.key].drop_nulls().unique()
         split = [vocabulary.split_labels(cell) for cell in cells]
         new = {c.key: [labels.get(c.name, "") for _, labels in split] for c in added if c in wanted}
@@ -124,11 +123,11 @@ def with_label_columns(sheet: Sheet) -> Sheet:
         unpack = pl.col(packed.key).replace_strict
         return frame.with_columns(**{key: unpack(cells, texts, return_dtype=pl.String) for key, texts in new.items()})
 
-    return replace(sheet, columns=[names if c is packed else c for c in sheet.columns] + added, load=load)
+    return replace(table, columns=[names if c is packed else c for c in table.columns] + added, load=load)
 
 
 def chunks(content: bytes, start: int = 0, *, quoted: bool = False) -> Iterator[bytes]:
-    """Whole lines, a few megabytes at a time, so that the copies made in parsing stay small."""
+    """Yield whole lines, a few megabytes at a time, so that the copies made in parsing stay small."""
     while start < len(content):
         end = content.find(b"\n", start + CHUNK_BYTES) + 1 or len(content)
         if quoted and content.count(b'"', start, end) % 2 and (closing := content.find(b'"', end)) >= 0:

@@ -53,7 +53,7 @@ def is_date(cell: str) -> bool:
 
 
 def parse_dates(cells: pl.Series, sample: list[str]) -> Floats:
-    """Seconds since 1970, NaN where a cell is no date. A log may mix forms, as when whole seconds lose their '.0'."""
+    """Return seconds since 1970, NaN for what is no date. Forms may mix, as when whole seconds lose their '.0'."""
     if any(re.search(r":\d\d,\d", cell) for cell in sample):
         cells = cells.str.replace(r"(:\d\d),(\d)", "${1}.${2}")
     if any(cell.islower() for cell in sample):
@@ -76,7 +76,7 @@ def parse_dates(cells: pl.Series, sample: list[str]) -> Floats:
 
 
 def parse_times_of_day(cells: pl.Series, *, minutes_first: bool) -> Floats:
-    """Seconds since the first midnight. With `minutes_first`, 12:34 is minutes and seconds, and wraps every hour."""
+    """Return seconds since the first midnight. With `minutes_first`, 12:34 is minutes and seconds, and wraps."""
     parts = cells.str.extract_groups(_TIME_OF_DAY).struct.unnest()
     hours, minutes, seconds = (
         parts[:, index].str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy() for index in range(3)

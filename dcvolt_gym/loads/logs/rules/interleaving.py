@@ -1,4 +1,4 @@
-"""Whose turn each row is, where several GPUs or nodes write under one label or none."""
+"""Separates the interleaved rows of GPUs or nodes that write under one label or none."""
 
 from collections import Counter
 
@@ -11,68 +11,64 @@ from dcvolt_gym.loads.logs.report import Report, counted
 from dcvolt_gym.support.arrays import Bools, Floats, Ints
 from dcvolt_gym.support.errors import InputError
 
-_ROWS_JUDGED = 50_000
+_ROWS_SAMPLED = 50_000
 _MOST_UNNAMED = 16  # devices or nodes that are looked for with no other sign of their number
-_LONGEST_TURN_S = 0.09
+_LONGEST_READ_S = 0.09
 
 
 def split(series: list[Series], readings: Readings, options: LogOptions, report: Report) -> list[Series]:
-    """A series for each device, in order of time."""
+    """Split series that hold several devices' rows into one for each device, in order of time."""
     keys = {key for each in series for key in each.labels} - {"metric"}
     loggers, timed = _loggers(series[0], readings), readings.time_s is not None
-    setback = next(filter(None, (_setback(each, report) for each in series)), None)
-    if setback and readings.clock == "elapsed":  # each run starts again from 0
-        raise _covered_twice(*setback, report)
-    series = list(map(_sorted, series))
+    reversal = next(filter(None, (_time_reversal(each, report) for each in series)), None)
+    if reversal and readings.clock == "elapsed":  # each run starts again from 0
+        raise _covered_twice(*reversal, report)
+    series = [s.take(np.argsort(s.time_s, kind="stable")) if np.any(np.diff(s.time_s) < 0) else s for s in series]
     # Rows under no label, one label or a host's may still be those of several devices.
     unnamed = len(series) <= len(readings.metrics) or all(map(vocabulary.names_host, keys))
     if unnamed and (len(readings.metrics) == 1 or options.devices not in (None, len(readings.metrics))):
         series = [device for each in series for device in _by_place_in_poll(each, options.devices, timed, report)]
     knows_nodes = options.devices or any(vocabulary.names_host(key) or "uuid" in key.lower() for key in keys)
     nodes = _count_nodes(series, loggers, report) if timed and not knows_nodes else 1
-    if setback and nodes == 1 and options.devices in (None, 1):
-        raise _covered_twice(*setback, report)
+    if reversal and nodes == 1 and options.devices in (None, 1):
+        raise _covered_twice(*reversal, report)
     most = max(len(each.value) for each in series)
     return [device for each in series for device in _by_node(each, round(nodes * len(each.value) / max(most, 1)))]
 
 
-def _sorted(series: Series) -> Series:
-    return series.take(np.argsort(series.time_s, kind="stable")) if np.any(np.diff(series.time_s) < 0) else series
-
-
 def _by_node(series: Series, nodes: int) -> list[Series]:
-    """Two nodes that change places swap their readings, which leaves the sum as it is."""
+    """Deal rows out to nodes. Two nodes that change places swap their readings, which leaves the sum as it is."""
     return [series] if nodes < 2 else [series.take(slice(at, None, nodes), node=f"node {at}") for at in range(nodes)]
 
 
-def _covered_twice(setback_s: float, line: int, report: Report) -> InputError:
+def _covered_twice(reversal_s: float, line: int, report: Report) -> InputError:
     return report.error(
-        f"time goes back by {setback_s:.4g} s and covers the same span again. If another device starts there, give "
+        f"time goes back by {reversal_s:.4g} s and covers the same span again. If another device starts there, give "
         "--device-column. Otherwise split the file there: give several nodes' parts together, or one run alone.",
         line,
     )
 
 
-def _setback(series: Series, report: Report) -> tuple[float, int] | None:
-    """How far time goes back and on which line, if sorting would shuffle two runs over the same times into one."""
+def _time_reversal(series: Series, report: Report) -> tuple[float, int] | None:
+    """Find how far time goes back and on which line, if sorting would shuffle two runs of the same span into one."""
     steps = np.diff(series.time_s, prepend=series.time_s[0])
-    setbacks = np.flatnonzero(steps < 0)
-    if not len(setbacks):
+    reversals = np.flatnonzero(steps < 0)
+    if not len(reversals):
         return None
-    if 5 * len(setbacks) < np.count_nonzero(steps > 0):
+    if 5 * len(reversals) < np.count_nonzero(steps > 0):
         order = np.argsort(series.time_s, kind="stable")
         run = np.cumsum(steps < 0)[order]
         copies = (np.diff(series.time_s[order]) == 0) & (np.diff(series.value[order]) == 0)
         crossings = np.count_nonzero((np.diff(run) != 0) & ~copies) - np.count_nonzero(copies)
-        if crossings > 4 * len(setbacks) + 4:
+        if crossings > 4 * len(reversals) + 4:
             return float(-steps.min()), int(series.line[steps.argmin()])
-    say = report.warn if 5 * len(setbacks) > len(steps) and np.any(steps > 0) else report.note
-    say("Rows were out of order, and were sorted by time.")
+    shuffled = 5 * len(reversals) > len(steps) and bool(np.any(steps > 0))
+    report.note("Rows were out of order, and were sorted by time.", warn=shuffled)
     return None
 
 
 def _loggers(series: Series, readings: Readings) -> int:
-    """How many headers there are, if all were written early on: a logger that restarts writes one later."""
+    """Count the loggers by their headers, if all were written early on: one that restarts writes another later."""
     first_rows = np.minimum(np.searchsorted(series.line, readings.headers), len(series.line) - 1)
     starts = series.time_s[first_rows] - series.time_s.min()
     early = len(starts) > 1 and starts.max() < 0.25 * np.ptp(series.time_s) and 3 * len(starts) <= len(series.line)
@@ -84,16 +80,15 @@ def _count_nodes(devices: list[Series], loggers: int, report: Report) -> int:
     a steady beat in every n-th row, and a level of its own in every n-th row."""
 
     def count_in(series: Series) -> int:
-        time_s, watts = series.time_s[:_ROWS_JUDGED], series.value[:_ROWS_JUDGED]
+        time_s, watts = series.time_s[:_ROWS_SAMPLED], series.value[:_ROWS_SAMPLED]
         unevenness, change = _spread(time_s, 1), _change(watts, 1)
         uneven = unevenness > 0.1 * np.ptp(time_s) / len(time_s)
         if loggers > 1:
             beat = uneven and _spread(time_s, loggers) < 0.75 * unevenness
             return loggers if beat or _change(watts, loggers) < 0.6 * change else 1
         counts = range(2, min(_MOST_UNNAMED, len(watts) // 10) + 1) if uneven else ()
-        return next(
-            (n for n in counts if _spread(time_s, n) < 0.3 * unevenness and _change(watts, n) < 0.6 * change), 1
-        )
+        steady = (n for n in counts if _spread(time_s, n) < 0.3 * unevenness)
+        return next((n for n in steady if _change(watts, n) < 0.6 * change), 1)
 
     nodes = Counter(map(count_in, devices[:8])).most_common(1)[0][0]
     if nodes > 1:
@@ -124,13 +119,13 @@ def _spread(time_s: Floats, lag: int) -> float:
 
 
 def _by_place_in_poll(series: Series, devices: int | None, timed: bool, report: Report) -> list[Series]:
-    """Each poll may list several devices. `devices` overrides their number."""
-    name, watts, rows = series.metric.name, series.value[:_ROWS_JUDGED], len(series.value)
+    """Split a series whose polls each list several devices. `devices` overrides their number."""
+    name, watts, rows = series.metric.name, series.value[:_ROWS_SAMPLED], len(series.value)
     from_nvidia_smi = "power.draw" in name.lower() or (not name and series.metric.suffix == "W")
     count, pause_s = devices or 1, None
     if timed:
-        time_s = series.time_s[:_ROWS_JUDGED]
-        count, pause_s = _find_polls(time_s, devices, np.inf if from_nvidia_smi else _LONGEST_TURN_S)
+        time_s = series.time_s[:_ROWS_SAMPLED]
+        count, pause_s = _find_polls(time_s, devices, np.inf if from_nvidia_smi else _LONGEST_READ_S)
         if devices is None and count > 1:
             _refuse_unnamed_values(name, count, report)
             _refuse_if_one_device_fits(time_s, watts, count, from_nvidia_smi, report)
@@ -146,19 +141,19 @@ def _by_place_in_poll(series: Series, devices: int | None, timed: bool, report: 
     report.note(f"No column names the device: each poll is {count} rows, one for each device.")
     if pause_s is not None and not (in_step := _in_whole_polls(series.time_s, count, pause_s)).all():
         lost = series.line[~in_step]
-        say = report.note if in_step[: -count + 1].all() else report.warn  # a log often stops in mid-poll
-        say(f"Left out {counted(len(lost), 'row')} of polls without {count} devices, from line {lost[0]}.")
+        left_out = f"Left out {counted(len(lost), 'row')} of polls without {count} devices, from line {lost[0]}."
+        report.note(left_out, warn=not in_step[: -count + 1].all())  # a log often stops in mid-poll
         series = series.take(in_step)
     return [series.take(slice(place, None, count), place=str(place)) for place in range(count)]
 
 
 def _bursts(time_s: Floats, pause_s: float) -> tuple[Ints, Ints]:
-    """Where each burst of rows starts, and how many it has."""
+    """Return where each burst of rows starts, and how many it has."""
     starts = np.flatnonzero(np.diff(time_s, prepend=-np.inf) > pause_s)
     return starts, np.diff(starts, append=len(time_s))
 
 
-def _find_polls(time_s: Floats, devices: int | None, longest_turn_s: float) -> tuple[int, float | None]:
+def _find_polls(time_s: Floats, devices: int | None, longest_read_s: float) -> tuple[int, float | None]:
     """Polls show as bursts of one size, with pauses between them that are much longer than the steps within."""
     steps = np.diff(time_s)
     best_share, best = 0.5, (devices or 1, None if devices else 0.0)
@@ -172,9 +167,9 @@ def _find_polls(time_s: Floats, devices: int | None, longest_turn_s: float) -> t
         share = size * np.count_nonzero(sizes == size) / len(time_s)
         repeated = np.count_nonzero(sizes == size) >= 2 or not within.any()
         # A device that is logged in spells, or in appended runs, also makes bursts: but few, long and slow ones.
-        turn_s = np.median(within) if len(within) else np.inf
-        brisk = turn_s < min(np.median(between) / 3, longest_turn_s)
-        like_polls = size * turn_s < 1 or (len(sizes) >= size and (size <= _MOST_UNNAMED or turn_s < _LONGEST_TURN_S))
+        read_s = np.median(within) if len(within) else np.inf
+        brisk = read_s < min(np.median(between) / 3, longest_read_s)
+        like_polls = size * read_s < 1 or (len(sizes) >= size and (size <= _MOST_UNNAMED or read_s < _LONGEST_READ_S))
         if brisk and repeated and (like_polls or devices) and share > best_share + (0.2 if 1 < best[0] != size else 0):
             best_share, best = share, (size, float(pause_s))
     return best
@@ -221,7 +216,7 @@ def _refuse_if_one_device_fits(time_s: Floats, watts: Floats, count: int, polled
 
 
 def _interleaved(watts: Floats) -> int | None:
-    """The fewest rows back at which a reading is much more like this one than the row just before is."""
+    """Find the fewest rows back at which a reading is much more like this one than the row just before is."""
     lags = range(2, min(_MOST_UNNAMED, len(watts) // 3) + 1)
     nearest, usual = _change(watts, 1), _change(watts, 1, 0.5)
     alike = (lag for lag in lags if _change(watts, lag) < 0.3 * nearest)
