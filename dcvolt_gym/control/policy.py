@@ -1,8 +1,7 @@
 """What a policy is, and what it is told."""
 
-import copy
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.band import DEFAULT_BAND, Band
+from dcvolt_gym.sim.episode import Episode
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -24,13 +24,15 @@ class Context:
     """What a policy is told when episodes begin: nameplate facts, in p.u. and seconds.
 
     Attributes:
-        envs, agents, buses: The batch's size, and the number and buses of the inverters.
+        envs, agents, buses: The batch's size, and the number and buses of the agents.
         step_limit: The change of reactive power that an action of 1 makes.
         ratings, r_self, x_self: For each inverter, its largest power (inf if unlimited), and how far a p.u. of its
             active and of its reactive power raises its own voltage.
         control_s, sample_s, cycle_s: The control and physics periods, and the workload's cycle if it is disclosed.
         droop_gain, gain_limit: The reference droop's gain, and the uniform gain at which droop turns unstable.
         band: The voltages that observations show as -1 and 1.
+        kinds: The kind of each agent's device. Inverters come first.
+        nameplates: For each other kind, its own figures by name, each `(envs, that kind's agents)`.
 
     Where every episode has its own feeder, the arrays are `(envs, agents)`, the two gains are `(envs, 1)`, and `buses`
     just numbers the agents. They are NaN until the envs have been reset.
@@ -53,6 +55,11 @@ class Context:
     droop_gain: Any
     gain_limit: Any
     band: tuple[float, float] = DEFAULT_BAND
+    kinds: tuple[str, ...] = ()
+    nameplates: Mapping[str, Mapping[str, Floats]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "kinds", self.kinds or ("inverter",) * self.agents)
 
     @property
     def agents(self) -> int:
@@ -97,42 +104,48 @@ class NotApplicable(InputError):
     """
 
 
-def context_for(plant: Plant, envs: int) -> Context:
-    """For `envs` envs on this one plant, which may be one that was drawn for an episode."""
-    return _context(plant.family or plant, [plant] * envs)
+def context_for(plant: Plant, envs: int, episode: Episode | None = None) -> Context:
+    """Return the context of `envs` envs on this one plant, which may be one that was drawn for an episode."""
+    return _context(plant.family or plant, [plant] * envs, [episode] * envs)
 
 
 def running_context(simulator: Simulator) -> Context:
-    """For the episodes that a simulator is playing now."""
-    return _context(simulator.plant, [simulator.plant_of(env) for env in range(simulator.envs)])
+    """Return the context of the episodes that a simulator is playing now."""
+    return _context(simulator.plant, [simulator.plant_of(env) for env in range(simulator.envs)], simulator.episodes)
 
 
 def band_of(context: Context) -> Band:
     return Band(*context.band)
 
 
-def _context(task: Plant, plants: Sequence[Plant]) -> Context:
-    scenario = task.scenario
-    if task.varied:
-        unknown = (*np.full((len(_ARRAYS), task.agents), np.nan), np.nan, np.nan)
-        columns = zip(*(unknown if plant.varied else _nameplates(plant) for plant in plants), strict=True)
-        facts = {name: np.reshape(own, (len(plants), -1)) for name, own in zip(_ARRAYS + _GAINS, columns, strict=True)}
-    else:
-        facts = dict(zip(_ARRAYS + _GAINS, copy.deepcopy(_nameplates(task)), strict=True))
+def _context(task: Plant, plants: Sequence[Plant], episodes: Sequence[Episode | None]) -> Context:
+    scenario, is_shared = task.scenario, not task.varied and task.agents == task.inverters
+    envs = [(task, None)] if is_shared else list(zip(plants, episodes, strict=True))
+    by_kind = {kind.name: _stacked([kind.nameplate(*env) for env in envs]) for kind in task.kinds if kind.buses}
+    arrays = {name: np.hstack([own.pop(name) for own in by_kind.values()]) for name in _ARRAYS}
+    gains: dict[str, Any] = {
+        name: np.array([[np.nan if plant.varied else getattr(plant, name)] for plant in plants])
+        if task.varied
+        else getattr(task, name)
+        for name in _GAINS
+    }
     return Context(
         envs=len(plants),
-        buses=scenario.inverter_buses,
+        buses=tuple(bus for kind in task.kinds for bus in kind.buses),
+        kinds=tuple(kind.name for kind in task.kinds for _ in kind.buses),
+        nameplates={name: own for name, own in by_kind.items() if own},
         step_limit=scenario.inverters.step_limit,
         control_s=scenario.timing.control_s,
         sample_s=SAMPLE_S,
         cycle_s=task.cycle_s if scenario.timing.disclose_cycle else None,
         band=task.band,
-        **facts,
+        **{name: values[0] if is_shared else values for name, values in arrays.items()},
+        **gains,
     )
 
 
-def _nameplates(plant: Plant) -> tuple[Any, ...]:
-    return plant.ratings, plant.model.r_self, plant.model.x_self, plant.droop_gain, plant.gain_limit
+def _stacked(nameplates: Sequence[Mapping[str, Floats]]) -> dict[str, Floats]:
+    return {name: np.array([each[name] for each in nameplates]) for name in nameplates[0]}
 
 
 def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
@@ -173,11 +186,11 @@ def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
 
 
 def _own_contexts(context: Context) -> list[Context]:
-    """One for each inverter of each env."""
+    """Return a context for each inverter of each env."""
     shape = (context.envs, context.agents)
     facts = {name: np.broadcast_to(getattr(context, name), shape).tolist() for name in _ARRAYS + _GAINS}
     return [
-        replace(context, envs=1, buses=(bus,), **{name: values[env][agent] for name, values in facts.items()})
+        replace(context, envs=1, buses=(bus,), kinds=(), **{name: values[env][agent] for name, values in facts.items()})
         for env in range(context.envs)
         for agent, bus in enumerate(context.buses)
     ]

@@ -99,7 +99,7 @@ def analyse(model: Sensitivities, gains: float | Sequence[float] | Floats) -> St
 
 def step_disturbance(plant: Plant) -> Floats:
     """How far the inverters' voltages move in one step, if every site's load crosses its whole range in it."""
-    disturbance = np.zeros(plant.agents)
+    disturbance = np.zeros(plant.inverters)
     for source, site in enumerate(plant.scenario.sites):
         if site.swing:
             step = max(site.swing) / abs(plant.drop_per_load(source))

@@ -11,17 +11,17 @@ from gymnasium.envs.registration import EnvSpec
 from dcvolt_gym.control.policy import Context, running_context
 from dcvolt_gym.control.rollout import Recorder
 from dcvolt_gym.envs.simulator import EnvSimulator
-from dcvolt_gym.sim.metrics import METRICS
+from dcvolt_gym.sim.objective import ROLES
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
-from dcvolt_gym.sim.step.layout import Q_BOUND, VOLTAGE_BOUND
+from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.tasks import Task, load_scenario
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError, suggest
 
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 10}
 VARIATIONS = ("profile", "trace", "physics", "duration_s")
-STEP_FIGURES = ("violation", "effort")
+STEP_FIGURES = ROLES
 
 
 class SimulatorView:
@@ -50,7 +50,7 @@ class SimulatorView:
             options["keep_voltages"] = True
         self._simulator = EnvSimulator(varied_plant(task, variations, type(self).__init__), envs, split, **options)
         self._recorders = [Recorder(self._simulator, env) for env in range(envs)] if render_mode else []
-        self._finished = {name: np.full(envs, np.nan) for name in METRICS}
+        self._finished = {name: np.full(envs, np.nan) for name in self._simulator.metrics()}
         steps = self._simulator.plant.steps
         self.max_episode_steps = steps if time_limit in (None, -1) else min(whole(time_limit, "A step limit", 1), steps)
 
@@ -58,6 +58,11 @@ class SimulatorView:
     def scenario(self) -> Scenario:
         """The task, with its variations."""
         return self._simulator.plant.scenario
+
+    @property
+    def agent_names(self) -> list[str]:
+        """The agent of each row, as PettingZoo names it."""
+        return self._simulator.plant.agent_names
 
     @property
     def context(self) -> Context:
@@ -110,16 +115,14 @@ def of_env(figures: Mapping[str, Floats], env: int = 0) -> dict[str, float]:
     return {name: float(values[env]) for name, values in figures.items()}
 
 
-def observation_box(plant: Plant, *leading: int) -> Any:
-    q_bound = 1.0 if np.isfinite(plant.skeleton.ratings).all() else Q_BOUND
-    high = np.tile(np.array([*[VOLTAGE_BOUND] * 3, q_bound, 1.0], np.float32), (*leading, 1))
-    return spaces.Box(-high, high, dtype=np.float32)
+def observation_box(plant: Plant) -> Any:
+    bounds = np.vstack([np.tile(kind.row_bounds(), (len(kind.buses), 1, 1)) for kind in plant.kinds], dtype=np.float32)
+    return spaces.Box(bounds[:, 0], bounds[:, 1])
 
 
 def state_box(plant: Plant) -> spaces.Box:
-    rows = observation_box(plant, plant.agents).high.ravel()
-    high = np.concatenate([rows, np.full(len(plant.skeleton.feeder), VOLTAGE_BOUND, np.float32)])
-    return spaces.Box(-high, high, dtype=np.float32)
+    rows, nodes = observation_box(plant), np.full(len(plant.skeleton.feeder), VOLTAGE_BOUND, np.float32)
+    return spaces.Box(np.append(rows.low, -nodes), np.append(rows.high, nodes))
 
 
 def action_box(size: int) -> spaces.Box:

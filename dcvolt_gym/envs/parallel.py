@@ -69,11 +69,10 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         self._step_info, self._steps_left = step_info, 0
         self._window: Any = None
         self._local_reward = LocalReward(self._simulator) if wants_local(reward) else None
-        self.possible_agents = [f"inverter_{bus}" for bus in plant.scenario.inverter_buses]
+        self.possible_agents = plant.agent_names
         self.agents: list[str] = []
-        self.observation_spaces: dict[str, spaces.Box] = {
-            agent: observation_box(plant) for agent in self.possible_agents
-        }
+        rows = observation_box(plant)
+        self.observation_spaces = dict(zip(self.possible_agents, map(spaces.Box, rows.low, rows.high), strict=True))
         self.action_spaces = {agent: action_box(1) for agent in self.possible_agents}
         self.state_space = state_box(plant)
         self._all_false = dict.fromkeys(self.possible_agents, False)
@@ -132,7 +131,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
             self.agents, simulator.over[0] = [], True
             self._finish()
         rows = dict(zip(agents, observations[0], strict=False))
-        figures = of_env(simulator.step_figures(team)) if self._step_info else {}
+        figures = of_env(simulator.step_figures()) if self._step_info else {}
         return rows, rewards, terminated, truncated, {agent: figures.copy() for agent in agents}
 
     def state(self) -> Floats32:

@@ -1,15 +1,13 @@
 """The simulator, with what only the environments ask of it."""
 
-import copy
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcvolt_gym.sim.objective import by_role
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator, as_actions
 from dcvolt_gym.sim.step.advance import HAS_NAN
-from dcvolt_gym.sim.step.layout import REWARD_SCALE, TAP_EFFORT, VOLTAGE_BOUND
+from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 _FLOAT32 = np.dtype(np.float32)
@@ -22,11 +20,9 @@ class EnvSimulator(Simulator):
         super().__init__(plant, envs, split, keep_voltages=keep_voltages, threads=threads)
         self._given_seeds = list(range(envs))
         self._moves, self._reward, self._row_shape = np.zeros((1, plant.agents)), np.zeros(1), (plant.agents,)
-        if self.taps.size:  # taps move on when a step is taken again, so these could not be recovered later
-            self._make_room_for_voltages()
 
     def begin(self, env: int, observations: Floats32, seed: int | None, episode: int | None) -> None:
-        """`start`, where an `episode` with no seed is of the last seed given, or else of seed `env`."""
+        """Begin an episode. One that is chosen with no seed is of the last seed given, or else of seed `env`."""
         if seed is not None:
             self._given_seeds[env] = seed
         if episode is None:
@@ -35,47 +31,26 @@ class EnvSimulator(Simulator):
             self.start(env, observations, self._given_seeds[env], episode)
 
     def step_alone(self, action: ArrayLike) -> tuple[Floats32, Floats, int]:
-        """`step` for a batch of one, where every call and allocation counts. The next step overwrites the reward."""
+        """Step a batch of one, where every call and allocation counts. The next step overwrites the reward."""
         is_ready = type(action) is np.ndarray and action.shape == self._row_shape and action.dtype.kind == "f"
         self._moves[0] = action if is_ready else as_actions(action, self._row_shape)
         observations = np.empty(self._observation_shape, _FLOAT32)
         ended = self._advance(self._moves, observations, self._reward, False, 0, 1)
         return (observations, self._reward, ended) if ended != HAS_NAN else self.apply(self._moves)  # which raises
 
-    def step_figures(self, rewards: Floats) -> dict[str, Floats]:
-        """The two sums of squares behind the last step's team `rewards`."""
-        # Added up in the kernel's order, so that a step inside the band has a violation of exactly 0.
-        effort = np.add.accumulate(self.dq**2, axis=1)[:, -1] + TAP_EFFORT**2 * (self.tap_steps * ~self.collapsed)
-        return {"violation": np.abs(rewards + REWARD_SCALE * effort) / REWARD_SCALE, "effort": effort}
+    def step_figures(self) -> dict[str, Floats]:
+        """Return the last step's violation and effort, which make up its reward."""
+        return by_role(self.plant.objective, self.step_sums())
 
     def scored_metrics(self) -> dict[str, Floats]:
-        """`metrics`, with NaN for the envs whose scored time has not begun."""
+        """Return the metrics, with NaN for the envs whose scored time has not begun."""
         scored = self._slots["scored_steps"] > 0
         return {name: np.where(scored, values, np.nan) for name, values in self.metrics().items()}
 
     def state(self) -> Floats32:
-        """For each env all agents' rows, then every node's true voltage on their scale, in file order."""
+        """Return for each env all agents' rows, then every node's true voltage on their scale, in file order."""
         self.episode(0)
-        if not len(self.voltages):
-            self._begin_keeping_voltages()
         band, order = self.plant.band, self.plant.skeleton.feeder.file_order
-        voltages = (self.voltages[:, -1, order] - band.centre) / band.half_width
+        voltages = (self.latest_voltages[:, order] - band.centre) / band.half_width
         voltages = np.fmin(np.fmax(voltages, -VOLTAGE_BOUND), VOLTAGE_BOUND)  # a collapse can leave NaN
         return np.concatenate([self.observations().reshape(self.envs, -1), voltages], axis=1, dtype=np.float32)
-
-    def _make_room_for_voltages(self) -> None:
-        self.voltages = np.zeros((self.envs, *self.voltages.shape[1:]))
-        self._state = (*self._state[:-1], self.voltages)
-        self._bind()
-
-    def _begin_keeping_voltages(self) -> None:
-        """Keeping them slows a step, so it begins when they are first wanted: a copy solves the last step again."""
-        self._make_room_for_voltages()
-        shared: list[Any] = [self.voltages, self.loads, self.plant, self._plants, self._generator, self._episodes]
-        again = copy.deepcopy(self, {id(each): each for each in shared})
-        fresh = again.steps_taken == 0
-        for env in np.flatnonzero(fresh).tolist():
-            again._open(env, again.new_observations())
-        again.over[:] = fresh
-        again.steps_taken[~fresh] -= 1
-        again.apply(self._idle)

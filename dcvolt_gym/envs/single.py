@@ -61,7 +61,7 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
     ) -> None:
         self._open(task, variations, render_mode, 1, split)
         plant = self._simulator.plant
-        self.observation_space = observation_box(plant, plant.agents)
+        self.observation_space = observation_box(plant)
         self.action_space = action_box(plant.agents)
         self._running = False
         self._step_info, self._watched = step_info, bool(step_info or render_mode)
@@ -121,7 +121,7 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         if ended:
             self._running = False
             self._finish()
-        info = self._simulator.step_figures(rewards) if self._step_info else self._finished if ended else {}
+        info = self._simulator.step_figures() if self._step_info else self._finished if ended else {}
         collapsed = bool(self._simulator.collapsed[0])
         return observations[0], rewards.item(), collapsed, bool(ended) and not collapsed, of_env(info)
 

@@ -69,7 +69,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
             task, variations, render_mode, num_envs, split, max_episode_steps, threads=threads, keep_voltages=local
         )
         plant, self.num_envs = self._simulator.plant, num_envs
-        self.single_observation_space = observation_box(plant, plant.agents)
+        self.single_observation_space = observation_box(plant)
         self.single_action_space = action_box(plant.agents)
         self.single_state_space = state_box(plant)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -146,7 +146,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         if self.max_episode_steps < simulator.plant.steps:
             simulator.over[simulator.steps_taken >= self.max_episode_steps] = True
             ended = int(simulator.over.sum())
-        figures = simulator.step_figures(team) if self._step_info else None
+        figures = simulator.step_figures() if self._step_info else None
         info = _masked(figures, np.ones(self.num_envs, bool)) if figures else {}
         if not ended:
             return observations, rewards, np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool), info
@@ -222,7 +222,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         }
 
     def _context_of(self, env: int) -> Any:
-        return context_for(self._simulator.plant_of(env), 1)
+        return context_for(self._simulator.plant_of(env), 1, self._simulator.episodes[env])
 
     def _restart_waiting(self, observations: Floats32) -> None:
         for env in self._waiting:

@@ -41,4 +41,4 @@ def weights_digest(policy: Learned) -> str:
 def _step_us(plant: Plant) -> float:
     feeder = plant.skeleton.feeder
     kind = "linear" if plant.skeleton.physics.linear else "network" if isinstance(feeder, Network) else "radial"
-    return STEP_US + INVERTER_US * plant.agents + NODE_US[kind] * len(feeder) * plant.samples_per_step
+    return STEP_US + INVERTER_US * plant.inverters + NODE_US[kind] * len(feeder) * plant.samples_per_step

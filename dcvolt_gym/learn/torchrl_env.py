@@ -51,7 +51,7 @@ class TorchRLEnv(EnvBase):  # type: ignore[misc]
         self._seeds: list[int | None] = [None] * num_envs  # for each env's next reset
         self._figures = STEP_FIGURES if step_info else ()
 
-        self.group_map = {GROUP: [f"inverter_{bus}" for bus in feeders.scenario.inverter_buses]}
+        self.group_map = {GROUP: feeders.agent_names}
         self.n_agents = len(self.group_map[GROUP])
         self._rows = rows = (num_envs, self.n_agents)
 

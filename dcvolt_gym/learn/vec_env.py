@@ -79,7 +79,7 @@ def _slot_box(plants: Sequence[Plant], wiring: Wiring, flatten: bool) -> spaces.
     shape = (rows * wiring.inputs_per_agent,) if flatten or wiring.track == "local" else (rows, wiring.inputs_per_agent)
     if wiring.inputs != "raw":
         return spaces.Box(-BOUND, BOUND, shape)
-    high = np.resize(np.max([observation_box(plant).high for plant in plants], axis=0), shape)
+    high = np.resize(np.max([observation_box(plant).high[0] for plant in plants], axis=0), shape)
     return _RawBox(-high, high)
 
 
@@ -146,7 +146,7 @@ class FeederVecEnv(VecEnv):
             rewards[own] = local(team).ravel() if local else team.repeat(per_env)
             self._returns[own] += rewards[own]
             if self._step_info:
-                figures = batch.simulator.step_figures(team)
+                figures = batch.simulator.step_figures()
                 infos[own] = [of_env(figures, slot // per_env) for slot in range(batch.slots)]
             for ending in batch.restart_ended():
                 for slot, last in enumerate(ending.inputs, first + batch.slots_of(ending.env).start):

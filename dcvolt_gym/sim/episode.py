@@ -28,6 +28,8 @@ class Episode(NamedTuple):
     meter_offsets: Floats | None
     meter_delays: Ints | None  # in control steps
     noise_key: int
+    key: int
+    site_ranges: Floats  # (sites, 2): the low and the high end of each site's load
 
 
 def check_split(split: str) -> str:
@@ -42,7 +44,7 @@ def episode_key(split: str, seed: int, number: int) -> int:
 
 
 def key_in(scenario: Scenario, split: str, seed: int, number: int) -> int:
-    """That episode's key, unless the scenario fixes one for all."""
+    """Return an episode's key, unless the scenario fixes one for all."""
     return episode_key(split, seed, number) if scenario.episode_key is None else scenario.episode_key
 
 
@@ -52,24 +54,25 @@ class EpisodeGenerator:
         self._planner = Planner(plant) if plant.scenario.inverters.start in PLANNED else None
 
     def draw(self, key: int, loads: Floats) -> Episode:
-        """The episode with this key. Its load series are written into `loads`."""
+        """Draw the episode with this key. Its load series are written into `loads`."""
         plant, draws = self._plant, Draws(key)
-        typical = self._draw_loads(draws, loads)
+        typical, ranges = self._draw_loads(draws, loads)
         sensors, meters = plant.scenario.sensors, draws.fork("meters")
-        offsets = sensors.offset_sd * meters.normals(plant.agents) if sensors.offset_sd else None
+        offsets = sensors.offset_sd * meters.normals(plant.inverters) if sensors.offset_sd else None
         delays = None
         if sensors.delay_s[1]:
             least, most = (round(seconds / plant.scenario.timing.control_s) for seconds in sensors.delay_s)
-            delays = np.array([least + meters.below(most - least + 1) for _ in range(plant.agents)])
+            delays = np.array([least + meters.below(most - least + 1) for _ in range(plant.inverters)])
         start = self._draw_start(draws, typical, loads[:, 0])
-        return Episode(loads, start, self._draw_outage(draws), offsets, delays, meters.key())
+        return Episode(loads, start, self._draw_outage(draws), offsets, delays, meters.key(), key, ranges)
 
-    def _draw_loads(self, draws: Draws, loads: Floats) -> Floats:
-        """Returns the middle of each source's range, which is what a planner knows."""
+    def _draw_loads(self, draws: Draws, loads: Floats) -> tuple[Floats, Floats]:
+        """Fill `loads`. Returns the middle of each source's range, which a planner knows, and the sites' ranges."""
         plant, scenario = self._plant, self._plant.scenario
-        typical = np.zeros(plant.sources)
+        typical, ranges = np.zeros(plant.sources), np.empty((len(scenario.sites), 2))
         for source, site in enumerate(plant.site_loads):
-            typical[source] = sum(site.draw(draws.fork(f"site {source}"), loads[source])) / 2
+            ranges[source] = ends = site.draw(draws.fork(f"site {source}"), loads[source])
+            typical[source] = sum(ends) / 2
         if scenario.solar:
             plants = slice(len(scenario.sites), len(scenario.sites) + len(scenario.solar))
             typical[plants] = [pv.peak_mw / plant.feeder.base_mva for pv in scenario.solar]
@@ -80,16 +83,16 @@ class EpisodeGenerator:
             typical[plants] *= 1 - (scenario.clouds.depth / 2 if scenario.clouds else 0.0)
         if scenario.drift:
             drift(scenario.drift, draws.fork("drift"), loads[-1])
-        return typical
+        return typical, ranges
 
     def _draw_start(self, draws: Draws, typical: Floats, opening: Floats) -> Floats:
         plant = self._plant
         if self._planner:
             q = self._planner.plan(typical, headroom(plant, typical))
         else:
-            q = flat_start(plant, opening) if plant.scenario.inverters.start == "flat" else np.zeros(plant.agents)
+            q = flat_start(plant, opening) if plant.scenario.inverters.start == "flat" else np.zeros(plant.inverters)
         if error_mvar := plant.scenario.inverters.start_error_mvar:
-            q = q + error_mvar / plant.feeder.base_mva * draws.fork("start").normals(plant.agents)
+            q = q + error_mvar / plant.feeder.base_mva * draws.fork("start").normals(plant.inverters)
         room = headroom(plant, opening)
         return np.minimum(np.maximum(q, -room), room)
 
@@ -115,9 +118,9 @@ def _may_trip(plant: Plant, trip: Trip) -> list[int]:
 
 
 def headroom(plant: Plant, loads: Floats) -> Floats:
-    """The reactive power that each inverter has left beside its PV, for source levels `(..., sources)`."""
+    """Return the reactive power that each inverter has left beside its PV, for source levels `(..., sources)`."""
     if not plant.scenario.solar:
-        return np.broadcast_to(plant.ratings, (*loads.shape[:-1], plant.agents)) if loads.ndim > 1 else plant.ratings
+        return np.broadcast_to(plant.ratings, (*loads.shape[:-1], plant.inverters)) if loads.ndim > 1 else plant.ratings
     active = np.where(plant.solar_source >= 0, loads[..., plant.solar_source], 0.0)
     room: Floats = np.sqrt(np.maximum(plant.ratings**2 - active**2, 0.0))
     return room

@@ -1,10 +1,11 @@
-"""Each inverter's own share of the reward."""
+"""Each agent's own share of the reward."""
 
 import numpy as np
 
+from dcvolt_gym.sim.devices.base import by_env
+from dcvolt_gym.sim.objective import REWARD_SCALE, VOLTAGE
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.sim.step.layout import REWARD_SCALE, TAP_EFFORT
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import kernel
@@ -17,7 +18,7 @@ def wants_local(reward: str) -> bool:
 
 
 class LocalReward:
-    """Own `dq^2`, every tap step, and each node's `excess^2` weighted by `X_ij^2 / (X_ii X_jj)`.
+    """An agent bears its own part of its kind's terms, a share of each node's excess, and all of any other term.
 
     The simulator must keep voltages.
     """
@@ -30,21 +31,27 @@ class LocalReward:
             self._weigh(0, plant)
 
     def __call__(self, team_rewards: Floats) -> Floats:
-        """`(envs, agents)` for the step just taken. Every agent bears the whole cost of a collapse."""
+        """Return `(envs, agents)` for the step just taken. Every agent bears the whole cost of a collapse."""
         simulator, band = self._simulator, self._simulator.plant.band
         if simulator.plant.varied:
             for env in np.flatnonzero(self._episodes != simulator.episodes_begun).tolist():
                 self._weigh(env, simulator.plant_of(env))
             self._episodes = simulator.episodes_begun.copy()
-        squares = simulator.dq**2 + TAP_EFFORT**2 * simulator.tap_steps[:, None]
+        shared, squares = simulator.step_terms(), np.zeros((simulator.envs, simulator.plant.agents))
+        del shared[VOLTAGE.name]
+        for kind in simulator.plant.kinds:
+            if (own := kind.own_squares(simulator.banks[kind.name])) is not None:
+                squares[:, simulator.plant.agent_rows[kind.name]] = by_env(own, simulator.envs)
+                for term in kind.terms:
+                    del shared[term.name]
+        squares += np.add.reduce([*shared.values()])[:, None]
         _add_excess(simulator.voltages, band.centre, band.half_width, self._weights, squares)
         return np.where(simulator.collapsed[:, None], team_rewards[:, None], -REWARD_SCALE * squares)
 
     def _weigh(self, feeder: int, plant: Plant) -> None:
-        model, scored = plant.model, plant.feeder.scored
-        own = np.outer(model.x_at_nodes[scored], model.x_self)
+        shares = np.hstack([kind.voltage_shares(plant) for kind in self._simulator.plant.kinds])
         self._weights[feeder] = 0.0
-        self._weights[feeder, plant.rows[scored]] = model.slope[scored] ** 2 / np.where(own, own, np.inf)
+        self._weights[feeder, plant.rows[plant.feeder.scored]] = VOLTAGE.weight**2 * shares
 
 
 @kernel

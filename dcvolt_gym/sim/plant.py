@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -9,7 +10,9 @@ from dcvolt_gym.grid.feeder import Grid
 from dcvolt_gym.grid.network.pattern import Pattern
 from dcvolt_gym.grid.power_flow import Device
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities, Sensitivities, sensitivities_of
+from dcvolt_gym.sim.devices import KINDS, DeviceKind
 from dcvolt_gym.sim.family import draw_scenario, skeleton_scenario
+from dcvolt_gym.sim.objective import TAPS, VOLTAGE, Term
 from dcvolt_gym.sim.physics import Physics, physics_of
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.site_load import SiteLoad, check_trace
@@ -31,8 +34,8 @@ class Plant:
         self.family, timing = family, scenario.timing
         self.steps, self.samples_per_step = timing.steps, timing.samples_per_step
         self.samples = self.steps * self.samples_per_step + 1
-        self.agents = len(scenario.inverter_buses)
-        devices = self.agents if self.varied else len(scenario.sites) + len(scenario.solar)
+        self.inverters = len(scenario.inverter_buses)
+        devices = self.inverters if self.varied else len(scenario.sites) + len(scenario.solar)
         self.sources = devices + bool(scenario.drift)
         cycles = [site.known_cycle_s or 0.0 for site in scenario.sites]
         self.cycle_s = max(cycles) if all(cycles) else None
@@ -40,8 +43,31 @@ class Plant:
         for site in scenario.sites if family is None else ():
             check_trace(site, self.samples)
 
+    @cached_property
+    def kinds(self) -> tuple[DeviceKind, ...]:
+        """The kinds of device that the task has. A drawn plant has its family's."""
+        return self.family.kinds if self.family else tuple(kind(self) for kind in KINDS if kind.is_in(self))
+
+    @cached_property
+    def agent_rows(self) -> dict[str, slice]:
+        """Where each kind's agents are, among the rows of an observation."""
+        borders = pairwise(accumulate((len(kind.buses) for kind in self.kinds), initial=0))
+        return {kind.name: slice(*pair) for kind, pair in zip(self.kinds, borders, strict=True)}
+
+    @cached_property
+    def agents(self) -> int:
+        return sum(len(kind.buses) for kind in self.kinds)
+
+    @property
+    def agent_names(self) -> list[str]:
+        return [name for kind in self.kinds for name in kind.agent_names]
+
+    @cached_property
+    def objective(self) -> tuple[Term, ...]:
+        return (VOLTAGE, TAPS, *(term for kind in self.kinds for term in kind.terms))
+
     def drawn(self, key: int) -> "Plant":
-        """The plant of the episode with this key."""
+        """Return the plant of the episode with this key."""
         return Plant(draw_scenario(self.scenario, key), self) if self.varied else self
 
     @cached_property
@@ -74,7 +100,7 @@ class Plant:
 
     @cached_property
     def ratings(self) -> Floats:
-        return np.ones(self.agents) * (self.scenario.inverters.ratings_mva or np.inf) / self.feeder.base_mva
+        return np.ones(self.inverters) * (self.scenario.inverters.ratings_mva or np.inf) / self.feeder.base_mva
 
     @cached_property
     def site_nodes(self) -> list[list[int]]:
@@ -93,7 +119,7 @@ class Plant:
         return [SiteLoad(site, self.drop_per_load(k) if site.swing else 0.0, self.feeder.base_mva) for k, site in sites]
 
     def drop_per_load(self, site: int) -> float:
-        """The fall in a site's own linear voltage for a p.u. of its load."""
+        """Return the fall in a site's own linear voltage for a p.u. of its load."""
         return float(-self.model.rise[self.site_nodes[site], site].mean())
 
     @cached_property

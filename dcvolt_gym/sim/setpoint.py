@@ -46,7 +46,7 @@ class Planner:
         # With nothing to stop it, a perfect fit sets neighbours against each other with absurd amounts.
         unlimited = np.isinf(plant.ratings).any()
         price = SPARING_PRICE if start == "sparing" else UNLIMITED_PRICE * unlimited
-        dearness = np.ones(plant.agents) if unlimited else plant.ratings.max() / np.maximum(plant.ratings, 1e-9)
+        dearness = np.ones(plant.inverters) if unlimited else plant.ratings.max() / np.maximum(plant.ratings, 1e-9)
         self._ridge = np.diag((price * model.x_self.max()) ** 2 * dearness)  # so that each works by its rating
         self._gram = slope.T @ slope + self._ridge
         self._nominal_pull = slope.T @ (plant.band.centre - model.nominal[self._rows])

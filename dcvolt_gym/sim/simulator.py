@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcvolt_gym.sim.devices.base import Both, by_env, lane_of
 from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, key_in
 from dcvolt_gym.sim.metrics import metrics_of
+from dcvolt_gym.sim.objective import ROLES, TAPS, weighted
 from dcvolt_gym.sim.physics.base import tiles_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.step import layout
-from dcvolt_gym.sim.step.advance import HAS_NAN, advance
-from dcvolt_gym.sim.step.tables import feeder_facts, inverter_table, nameplates, rules_of
+from dcvolt_gym.sim.step.advance import HAS_NAN, Batch, advance
 from dcvolt_gym.sim.step.threads import advance_shares
 from dcvolt_gym.support import limits
-from dcvolt_gym.support.arrays import Bools, Floats, Floats32
+from dcvolt_gym.support.arrays import Bools, Floats, Floats32, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import compiled_for
 from dcvolt_gym.support.lanes import LANES, aligned_zeros
@@ -35,30 +36,41 @@ class Simulator:
     ) -> None:
         _check_size(plant, envs, threads)
         self.plant, self.envs, self.split = plant, envs, check_split(split)
-        scenario, skeleton, varied = plant.scenario, plant.skeleton, plant.varied
+        skeleton, varied = plant.skeleton, plant.varied
         self._plants = [plant] * envs
         self._generator = None if varied else EpisodeGenerator(plant)
-        self._facts = feeder_facts(skeleton)
-        self._episodes: list[Episode | None] = [None] * envs
+        self._facts = _feeder_facts(skeleton)
+        self.episodes: list[Episode | None] = [None] * envs
         self._seeds: list[int | None] = [None] * envs
         self._numbers = [0] * envs
         self.episodes_begun = np.zeros(envs, np.int64)
 
         nodes, tiles = len(skeleton.feeder), tiles_for(envs)
-        self._rules, self._solver = rules_of(plant), skeleton.physics.solver(envs, varied)
+        self._solver = skeleton.physics.solver(envs, varied)
         self._relays = skeleton.physics.relays(self._solver, envs)
-        self._inverters = np.tile(inverter_table(skeleton), (envs if varied else 1, 1))
-        self._unused = aligned_zeros(tiles * varied, nodes)
+        self.banks: dict[str, Any] = {}
+        self._sum_names = list(layout.FEEDER_SUMS)
+        for kind in plant.kinds:
+            rows = plant.agent_rows[kind.name].start, layout.SUMS + len(self._sum_names)
+            self.banks[kind.name] = kind.bank(envs, *rows, self.banks)
+            self._sum_names += [*(term.name for term in kind.terms), *kind.sums]
         self._slots = np.zeros(envs, layout.SLOT)
         self._slots["over"] = True
-        self._units = aligned_zeros(tiles, layout.SEEN + layout.FEATURES, plant.agents)
-        self._units[:, layout.RATING : layout.Q_SCALE + 1] = nameplates(skeleton)[..., None]
         self.loads = np.zeros((envs, plant.sources, plant.samples))
         self.voltages = np.zeros((envs * keep_voltages, plant.samples_per_step, nodes))
-        longest_delay = round(scenario.sensors.delay_s[1] / scenario.timing.control_s)
-        in_transit = np.zeros((envs, longest_delay + 1, plant.agents, 3))
-        feeders = (self._solver, skeleton.feeder.scored, self._unused, self._inverters)
-        self._state = (self._rules, *feeders, self._slots, self._units, self.loads, in_transit, self.voltages)
+        self._batch = Batch(
+            rules=_rules_of(plant),
+            weights=_weights_of(plant, self._sum_names),
+            scored=skeleton.feeder.scored,
+            unused=aligned_zeros(tiles * varied, nodes),
+            slots=self._slots,
+            loads=self.loads,
+            sums=aligned_zeros(tiles, 2, len(self._sum_names)),
+            seen=aligned_zeros(tiles, layout.FEATURES, plant.agents),
+            latest=aligned_zeros(tiles, nodes),
+            voltages=self.voltages,
+        )
+        self._state = (self._batch, self._solver, functools.reduce(Both, self.banks.values()))
 
         self._borders = np.minimum(LANES * np.linspace(0, tiles, min(threads, tiles) + 1).astype(np.int64), envs)
         self._action_shape = (envs, plant.agents)
@@ -69,7 +81,7 @@ class Simulator:
     def _bind(self) -> None:
         example = (self._idle, self.new_observations(), self._no_rewards, False, 0, 0)
         self._advance_shares: Any = None  # compiled only if it is used
-        self._workspaces = _workspaces(self.plant, len(self._borders) - 1)
+        self._workspaces = _workspaces(self.plant, len(self._sum_names), len(self._borders) - 1)
         held = (*self._state, *(each[0] for each in self._workspaces))
         self._advance = functools.partial(compiled_for(advance, *held, *example), *held)
 
@@ -81,7 +93,7 @@ class Simulator:
         self._bind()
 
     def plant_of(self, env: int) -> Plant:
-        """The plant of the env's present episode. Before its first, that is the batch's."""
+        """Return the plant of the env's present episode. Before its first, that is the batch's."""
         return self._plants[env]
 
     @property
@@ -98,16 +110,16 @@ class Simulator:
 
     @property
     def q(self) -> Floats:
-        return self._by_env(layout.Q)
+        return self._of_inverters(layout.Q)
 
     @property
     def dq(self) -> Floats:
-        return self._by_env(layout.DQ)
+        return self._of_inverters(layout.DQ)
 
     @property
     def room(self) -> Floats:
         """The largest `|q|` that ratings, PV and trips allowed in the last step."""
-        return self._by_env(layout.ROOM)
+        return self._of_inverters(layout.ROOM)
 
     @property
     def taps(self) -> Floats:
@@ -121,8 +133,21 @@ class Simulator:
 
     @property
     def tap_steps(self) -> Floats:
-        """In the last step."""
-        return self._slots["last_tap_steps"]
+        """How many the regulators made in the last step."""
+        return self.step_sums()[TAPS.name]
+
+    @property
+    def latest_voltages(self) -> Floats:
+        """The true voltages of each env's last sample, `(envs, nodes)`."""
+        return by_env(self._batch.latest, self.envs)
+
+    def step_sums(self) -> dict[str, Floats]:
+        """Return what the last step tallied for each env, by name."""
+        return self._named_sums(layout.LAST_STEP)
+
+    def step_terms(self) -> dict[str, Floats]:
+        """Return each term of the objective in the last step, for each env."""
+        return weighted(self.plant.objective, self.step_sums())
 
     def hold_taps(self, env: int, taps: Floats) -> None:
         """Switch off the relays of an episode that has just begun, with the taps here. Only the bound may."""
@@ -130,12 +155,12 @@ class Simulator:
             self._open(env, self.new_observations())
 
     def step_loads(self) -> Floats:
-        """The sources' levels during the last step, `(envs, samples, sources)`."""
+        """Return the sources' levels during the last step, `(envs, samples, sources)`."""
         steps = self.loads[:, :, 1:].reshape(self.envs, self.plant.sources, self.plant.steps, -1)
         return steps[np.arange(self.envs), :, self.steps_taken - 1].transpose(0, 2, 1)
 
     def episode(self, env: int) -> Episode:
-        episode = self._episodes[env]
+        episode = self.episodes[env]
         if episode is None:
             raise InputError("There is no episode yet. Call reset() first.")
         return episode._replace(loads=self.loads[env, : self.plant_of(env).sources])
@@ -147,13 +172,18 @@ class Simulator:
         return np.empty(self._observation_shape, np.float32)
 
     def observations(self) -> Floats32:
-        """What the agents saw last."""
-        seen = self._units[:, layout.SEEN :].transpose(0, 3, 2, 1).astype(np.float32, order="C")
+        """Return what the agents saw last."""
+        seen = self._batch.seen.transpose(0, 3, 2, 1).astype(np.float32, order="C")
         return seen.reshape(-1, *seen.shape[2:])[: self.envs]
 
-    def _by_env(self, plane: int) -> Floats:
-        """A copy of one of the inverters' planes, `(envs, agents)`."""
-        return self._units[:, plane].transpose(0, 2, 1).copy().reshape(-1, self.plant.agents)[: self.envs]
+    def _of_inverters(self, plane: int) -> Floats:
+        return by_env(self.banks["inverter"].units[:, plane], self.envs)
+
+    def _named_sums(self, plane: int, envs: Any = slice(None)) -> dict[str, Floats]:
+        sums: dict[str, Floats] = {}
+        for name, values in zip(self._sum_names, by_env(self._batch.sums[:, plane], self.envs)[envs].T, strict=True):
+            sums[name] = sums[name] + values if name in sums else values
+        return sums
 
     def start(self, env: int, observations: Floats32, seed: int | None = None, number: int = 0) -> None:
         """Begin episode `number` of `seed`, or with no seed the env's next one. Fills `observations[env]`."""
@@ -165,23 +195,19 @@ class Simulator:
         key = key_in(self.plant.scenario, self.split, seed, number)
         generator = self._generator or self._install(env, self.plant.drawn(key))
         episode = generator.draw(key, self.loads[env, : self._plants[env].sources])
-        self._episodes[env] = episode._replace(loads=self._no_rewards)  # a view would be copied by pickle
-        self._slots[env] = (episode.noise_key, *(episode.outage or (-1, 0, 0)), *self._facts, *_FRESH_SUMS)
+        self.episodes[env] = episode._replace(loads=self._no_rewards)  # a view would be copied by pickle
+        self._slots[env] = (episode.noise_key, *self._facts, *_NO_PROGRESS)
         self.episodes_begun[env] += 1
-        units = self._units[env // LANES, :, :, env % LANES]
-        units[layout.Q], units[layout.DQ] = episode.q_start, 0.0
-        if episode.meter_offsets is not None:
-            units[layout.OFFSET] = episode.meter_offsets
-        if episode.meter_delays is not None:
-            units[layout.DELAY] = episode.meter_delays
+        lane_of(self._batch.sums, env)[:] = 0.0
+        for kind in self.plant.kinds:
+            kind.begin(self.banks[kind.name], env, self._plants[env], episode)
         self._open(env, observations)
 
     def _install(self, env: int, plant: Plant) -> EpisodeGenerator:
         """Give an env another feeder."""
         plant.physics.install(self._solver, env, plant.rows)
-        self._plants[env], self._inverters[env], self._facts = plant, inverter_table(plant), feeder_facts(plant)
-        self._units[env // LANES, layout.RATING : layout.Q_SCALE + 1, :, env % LANES] = nameplates(plant)
-        unused = self._unused[env // LANES, :, env % LANES]
+        self._plants[env], self._facts = plant, _feeder_facts(plant)
+        unused = lane_of(self._batch.unused, env)
         unused[:] = 1.0
         unused[plant.rows] = 0.0
         return EpisodeGenerator(plant)
@@ -203,7 +229,7 @@ class Simulator:
         return self.apply(as_actions(actions, self._action_shape))
 
     def apply(self, moves: Floats) -> tuple[Floats32, Floats, int]:
-        """`step`, for actions that are already a contiguous float64 array of the right shape."""
+        """Take a step, with actions that are already a contiguous float64 array of the right shape."""
         observations, rewards = np.empty(self._observation_shape, np.float32), np.empty(self.envs)
         if len(self._borders) == 2:
             ended = self._advance(moves, observations, rewards, False, 0, self.envs)
@@ -211,15 +237,16 @@ class Simulator:
             ended = self._advance_in_threads(moves, observations, rewards)
         if ended == HAS_NAN:
             env, agent = np.argwhere(np.isnan(moves))[0]
-            bus = self.plant_of(env).scenario.inverter_buses[agent]
+            buses, name = self.plant_of(env).scenario.inverter_buses, self.plant.agent_names[agent]
+            name = f"the inverter at bus {buses[agent]}" if agent < len(buses) else name
             raise InputError(
-                f"The action for the inverter at bus {bus}{f' of env {env}' if self.envs > 1 else ''} is NaN. "
+                f"The action for {name}{f' of env {env}' if self.envs > 1 else ''} is NaN. "
                 "Actions are numbers in [-1, 1]; the step was not taken."
             )
         return observations, rewards, ended
 
     def metrics(self, envs: Any = slice(None)) -> dict[str, Floats]:
-        return metrics_of(self.plant, self._slots[envs])
+        return metrics_of(self.plant, self._slots[envs], self._named_sums(layout.SO_FAR, envs))
 
     def _advance_in_threads(self, *arrays: Any) -> int:
         if np.isnan(arrays[0]).any():
@@ -229,7 +256,7 @@ class Simulator:
         return int(self._advance_shares(*arguments))
 
 
-_FRESH_SUMS = (0,) * (len(layout.SLOT.names or ()) - len(layout.GIVEN))
+_NO_PROGRESS = (0,) * (len(layout.SLOT.names or ()) - len(layout.GIVEN))
 
 
 def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
@@ -238,7 +265,7 @@ def as_actions(actions: ArrayLike, shape: tuple[int, ...]) -> Floats:
     except (TypeError, ValueError) as error:
         raise InputError(f"Actions must be numbers of shape {shape}: {error}") from error
     if moves.shape != shape:
-        raise InputError(f"Actions must have shape {shape}, one for each inverter, not {moves.shape}.")
+        raise InputError(f"Actions must have shape {shape}, one for each agent, not {moves.shape}.")
     return moves
 
 
@@ -254,9 +281,28 @@ def _check_size(plant: Plant, envs: int, threads: int) -> None:
     require_memory(size, f"{envs} episodes of {plant.scenario.name}", "Use fewer envs or a shorter duration_s.")
 
 
-def _workspaces(plant: Plant, count: int) -> tuple[Floats, Floats, Floats]:
+def _rules_of(plant: Plant) -> Records:
+    timing, band = (plant.samples_per_step, plant.steps, plant.unscored_steps), plant.band
+    physics = (not plant.skeleton.physics.linear, any(kind.fast_q for kind in plant.kinds))
+    return np.array([(*timing, band.centre, band.half_width, *physics)], layout.RULES)
+
+
+def _weights_of(plant: Plant, sums: list[str]) -> Floats:
+    weights = np.zeros((len(ROLES), len(sums)))
+    for term in plant.objective:
+        weights[ROLES.index(term.role), sums.index(term.name)] = term.weight**2
+    return weights
+
+
+def _feeder_facts(plant: Plant) -> tuple[float, ...]:
+    """Return the part of `layout.GIVEN` that belongs to the feeder."""
+    feeder, drift_source = plant.feeder, plant.sources - 1 if plant.scenario.drift else -1
+    return len(feeder.scored), plant.sources, len(plant.scenario.sites), drift_source, feeder.base_mva, feeder.demand
+
+
+def _workspaces(plant: Plant, sums: int, count: int) -> tuple[Floats, Floats, Floats]:
     return (
         aligned_zeros(count, layout.PLANES, len(plant.skeleton.feeder)),
-        aligned_zeros(count, layout.READINGS + 4 * plant.agents),
+        aligned_zeros(count, layout.SUMS + sums + plant.agents + plant.inverters),
         aligned_zeros(count, plant.samples_per_step, plant.sources + 1),
     )

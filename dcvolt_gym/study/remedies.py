@@ -73,8 +73,8 @@ def least_rating(controller: Controller) -> Rating | None:
     """Rating is added at each site's inverter, in proportion to the site. The others are not the site's to change."""
     plant = controller.plant
     inverters, agents = plant.scenario.inverters, nearest_agents(plant)
-    before = np.ones(plant.agents) * (inverters.ratings_mva or np.inf)
-    shares = np.bincount(agents, site_sizes(plant), plant.agents) / size_of(plant)
+    before = np.ones(plant.inverters) * (inverters.ratings_mva or np.inf)
+    shares = np.bincount(agents, site_sizes(plant), plant.inverters) / size_of(plant)
 
     def ratings(added_mva: float) -> tuple[float, ...]:
         return tuple(np.round(before + added_mva * shares, 9).tolist())

@@ -22,7 +22,7 @@ def as_studied(scenario: Scenario) -> Plant:
     if scenario.episode_key is not None:
         notify(f"{scenario.name} fixes one episode with episode_key. A study leaves that out, and plays many.")
     plant = Plant(scenario.model_copy(update={"physics": "ac", "episode_key": None}))
-    if not plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.agents, 1))).solved[0]:
+    if not plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.inverters, 1))).solved[0]:
         raise InputError(
             f"The feeder of {scenario.name} has no AC solution even with no site. "
             "Check its loads, impedances and units with `dcvolt feeder info`."
@@ -62,7 +62,7 @@ def loadability_mw(plant: Plant) -> float:
     """The largest steady load that the sites could draw with no reactive support: the nose of the PV curve."""
     loads = np.zeros((plant.sources, len(LOADABILITY_TRIALS)))
     loads[: len(plant.scenario.sites)] = np.outer(site_sizes(plant), LOADABILITY_TRIALS) / plant.feeder.base_mva
-    solved = plant.physics.flow(loads, np.zeros((plant.agents, len(LOADABILITY_TRIALS)))).solved
+    solved = plant.physics.flow(loads, np.zeros((plant.inverters, len(LOADABILITY_TRIALS)))).solved
     last = np.logical_and.accumulate(solved).sum() - 1
     return rounded(size_of(plant) * LOADABILITY_TRIALS[max(last, 0)])
 

@@ -53,7 +53,7 @@ def _pinned(plant: Plant, plays: Mapping[str, Readings]) -> Iterator[str]:
 
 
 def _out_of_band_alone(plant: Plant, subject: str) -> Iterator[str]:
-    flow, band = plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.agents, 1))), plant.band
+    flow, band = plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.inverters, 1))), plant.band
     excess = np.abs(flow.voltages[plant.feeder.scored, 0] - band.centre) - band.half_width
     node = plant.feeder.scored[excess.argmax()]
     if not flow.solved[0]:

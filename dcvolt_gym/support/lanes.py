@@ -21,6 +21,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.jit import inlined_kernel
 
 LANES = 16
 Lanes = Any
@@ -82,6 +83,11 @@ def magnitude(value: Lanes) -> Lanes:
 
 def root(value: Lanes) -> Lanes:
     return np.sqrt(value)
+
+
+@inlined_kernel
+def clip(value: Lanes, bound: Lanes) -> Lanes:
+    return larger(smaller(value, bound), -1.0 * bound)
 
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -192,10 +198,18 @@ def _entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(_row_pointer(context, builder, signature.args, values), align=8)
 
 
+class _WholeStore(ir.StoreInstr):  # type: ignore[misc]
+    """A volatile store. LLVM turns others into masked ones where it can, which AMD's processors take far longer over."""
+
+    def descr(self, words: list[str]) -> None:
+        super().descr(words)
+        words[-1] = words[-1].replace("store ", "store volatile ", 1)
+
+
 def _put(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     convert = _as_vector if signature.args[0].ndim == 2 else _as_number
     value = convert(context, builder, signature.args[2], values[2])
-    builder.store(value, _row_pointer(context, builder, signature.args, values), align=8)
+    builder.store(value, _row_pointer(context, builder, signature.args, values), align=8).__class__ = _WholeStore
     return context.get_dummy_value()
 
 

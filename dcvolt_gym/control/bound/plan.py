@@ -31,9 +31,9 @@ class Bound:
     def foresee(self, simulator: Simulator) -> None:
         plant = simulator.plant
         nodes = len(plant.skeleton.feeder)
-        if plant.steps * nodes * max(plant.agents, plant.samples_per_step) > LARGEST_PROBLEM:
+        if plant.steps * nodes * max(plant.inverters, plant.samples_per_step) > LARGEST_PROBLEM:
             raise NotApplicable("the bound's problem is too large. Use a shorter episode or fewer inverters.")
-        self._actions = np.empty((plant.steps, simulator.envs, plant.agents))
+        self._actions = np.empty((plant.steps, simulator.envs, plant.inverters))
         with threadpool_limits(1):  # threads only slow such small blocks down
             for env in range(simulator.envs):
                 moves, taps = plan(simulator.plant_of(env), simulator.episode(env))
@@ -62,7 +62,7 @@ def plan(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
     for _ in range(0 if plant.physics.linear else LINEARISATIONS - TAP_ROUNDS * bool(len(taps))):
         q = solve(_linearised(plant, episode, problem, q, taps))
 
-    path = np.concatenate([np.empty((first, plant.agents)), q])
+    path = np.concatenate([np.empty((first, plant.inverters)), q])
     for step in range(first - 1, -1, -1):
         path[step] = np.clip(path[step + 1], lowest[step], highest[step])
     moves = np.diff(path, axis=0)
@@ -73,7 +73,7 @@ def _linear_problem(plant: Plant, episode: Episode, lowest: Floats, highest: Flo
     first, limit = plant.unscored_steps, plant.scenario.inverters.step_limit
     # Shrinking headroom forces q down, faster than the step limit if need be.
     forced = np.maximum(np.maximum(highest[:-1] - highest[1:], lowest[1:] - lowest[:-1]), 0.0)
-    counted = np.ones((plant.steps, plant.agents))
+    counted = np.ones((plant.steps, plant.inverters))
     if episode.outage:
         counted[episode.outage.first_step : episode.outage.end_step, episode.outage.agent] = 0.0
     model, scored = plant.model, plant.feeder.scored
@@ -104,7 +104,7 @@ def _room(plant: Plant, episode: Episode) -> Floats:
 
 def _reach(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
     """The lowest and highest `q` that each inverter can have got to, before the first step and after each."""
-    ends = np.empty((plant.steps + 1, 2, plant.agents))
+    ends = np.empty((plant.steps + 1, 2, plant.inverters))
     ends[0], outward = episode.q_start, np.array([[-1.0], [1.0]]) * plant.scenario.inverters.step_limit
     for step, largest in enumerate(_room(plant, episode)):
         ends[step + 1] = np.minimum(np.maximum(ends[step] + outward, -largest), largest)
@@ -155,4 +155,4 @@ def _best_taps(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps
         ),
         TAP_GAP,
     )
-    return solution[:, : plant.agents], np.round(taps + solution[:, plant.agents :].mean(axis=0) / TAP_SCALE)
+    return solution[:, : plant.inverters], np.round(taps + solution[:, plant.inverters :].mean(axis=0) / TAP_SCALE)

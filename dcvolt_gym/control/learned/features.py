@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dcvolt_gym.control.policy import Context, band_of
-from dcvolt_gym.sim.actuation import clip
 from dcvolt_gym.sim.step.layout import FEATURES, HIGHEST, LAST_ACTION, LATEST, LOWEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import clip
 
 # Voltages are in bands, as in the observation. The phase is +1 at the higher voltage and -1 at the lower.
 LEVEL_NAMES = ("voltage", "lowest", "highest", "phase_mean", "after_next_edge", "midway")

@@ -27,7 +27,7 @@ class Scope(NamedTuple):
         half_band, sample = plant.band.half_width, plant.drawn(0)
         reach = 2 * plant.scenario.inverters.step_limit / sample.gain_limit / half_band
         checks = (
-            (plant.agents, (1, MOST_INVERTERS), "with {:g} to {:g} inverters"),
+            (plant.inverters, (1, MOST_INVERTERS), "with {:g} to {:g} inverters"),
             (plant.scenario.timing.control_s, wide_features.PERIODS_S, "with control periods of {:g} to {:g} s"),
             (half_band, wide_features.HALF_BANDS, "on bands with a half-width of {:g} to {:g} p.u."),
             (reach, wide_features.JOINT_REACHES, "with step limits that move the voltage by {:g} to {:g} half-bands"),

@@ -9,10 +9,10 @@ import numpy as np
 
 from dcvolt_gym.control.learned import features as first
 from dcvolt_gym.control.policy import Context, band_of
-from dcvolt_gym.sim.actuation import clip
 from dcvolt_gym.sim.step.layout import HIGHEST, LATEST, LOWEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records, record
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import clip
 
 HISTORY_NAMES = (
     *("above_quick_mean", "above_slow_mean", "q_above_mean", "earlier_step", "room_up", "room_down"),

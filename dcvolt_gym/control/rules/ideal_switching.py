@@ -27,7 +27,7 @@ class IdealSwitching:
         sites = max(len(each.scenario.sites) for each in plants)
         self._settled = plant.unscored_steps
         self._rise, self._levels = (
-            np.zeros((len(plants), sites, plant.agents)),
+            np.zeros((len(plants), sites, plant.inverters)),
             np.zeros((plant.steps + 1, len(plants), 1, sites)),
         )
         for env, own in enumerate(plants):

@@ -4,11 +4,11 @@ import numpy as np
 
 from dcvolt_gym.control.policy import Context, band_of
 from dcvolt_gym.control.rules.droop import PAPER_DEADBAND
-from dcvolt_gym.sim.actuation import clip
 from dcvolt_gym.sim.step.layout import LATEST
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import clip
 
 BIAS_GAIN = 1 / 32
 BIAS_UPDATES_PER_CYCLE = 8

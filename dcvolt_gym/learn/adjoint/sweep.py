@@ -13,7 +13,7 @@ import numpy as np
 
 from dcvolt_gym.control.learned.features import BOUND, EXCESS_SCALE, EXCESSES, LEVELS
 from dcvolt_gym.control.learned.wide_features import MEAN_SCALE, NAMES, Q_MEAN_S, Q_SCALE, QUICK_S, SLOW_S
-from dcvolt_gym.sim.step.layout import TAP_EFFORT
+from dcvolt_gym.sim.objective import TAPS
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records, record
 from dcvolt_gym.support.jit import allocating_kernel, inlined_kernel, kernel
 
@@ -143,7 +143,7 @@ def _through_taps(
         beyond = np.copysign(max(abs(error) - prices.relay_margin, 0.0), error)
         pull = 2 * weight * prices.relay_price * rules.control_s * beyond
         if moved and relayed[relay, first + relay]:
-            pull -= (controls[first + relay] + weight * np.copysign(TAP_EFFORT**2, moved)) / relayed[
+            pull -= (controls[first + relay] + weight * np.copysign(TAPS.weight**2, moved)) / relayed[
                 relay, first + relay
             ]
         for control in range(len(controls)):

@@ -6,8 +6,9 @@ from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities
 from dcvolt_gym.learn.adjoint import sweep
 from dcvolt_gym.learn.task_batch import TaskBatch
+from dcvolt_gym.sim.objective import TAPS
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.step.layout import LATEST, TAP_EFFORT
+from dcvolt_gym.sim.step.layout import LATEST
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 FIRST_GUESS = 5e-4  # of an episode's cost
@@ -65,7 +66,7 @@ class Window:
         # A collapse says nothing that the steps before it did not.
         counted = self._running * (self._squares < sweep.COLLAPSE * self._scored.sum(axis=1) * plant.samples_per_step)
         weights = counted * np.where(self._clock >= plant.unscored_steps, 1.0, prices.unscored_weight)
-        squares = self._squares + (self._moves["dq"] ** 2).sum(axis=2) + TAP_EFFORT**2 * np.abs(taps).sum(axis=2)
+        squares = self._squares + (self._moves["dq"] ** 2).sum(axis=2) + TAPS.weight**2 * np.abs(taps).sum(axis=2)
         readings = self._scored.sum(axis=1) * plant.samples_per_step
         self._sums[:, self._clock[0] <= plant.unscored_steps] *= FORGETTING
         self._sums += (weights * squares).sum(axis=0) / readings, weights.sum(axis=0)

@@ -25,7 +25,7 @@ class Solver(Protocol):
 
     @kernel_method
     def hold(self, tile: int, q: Floats, work: Floats, tally: Floats, opening: bool) -> None:
-        """A control step begins, or with `opening` an episode. `q` is `(agents, lanes)`."""
+        """Take a new `q`, `(inverters, lanes)`. With `opening` an episode begins."""
 
     @kernel_method
     def solve(self, tile: int, levels: Floats, work: Floats, tally: Floats) -> None:
