@@ -10,7 +10,8 @@ from dcvolt_gym.grid.feeder import Grid
 from dcvolt_gym.grid.network.pattern import Pattern
 from dcvolt_gym.grid.power_flow import Device
 from dcvolt_gym.grid.sensitivities import NetworkSensitivities, Sensitivities, sensitivities_of
-from dcvolt_gym.sim.devices import KINDS, DeviceKind
+from dcvolt_gym.sim.devices import KINDS
+from dcvolt_gym.sim.devices.base import DeviceKind
 from dcvolt_gym.sim.family import draw_scenario, skeleton_scenario
 from dcvolt_gym.sim.objective import TAPS, VOLTAGE, Term
 from dcvolt_gym.sim.physics import Physics, physics_of

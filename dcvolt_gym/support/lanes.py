@@ -199,7 +199,7 @@ def _entry(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 class _WholeStore(ir.StoreInstr):  # type: ignore[misc]
-    """A volatile store. LLVM turns others into masked ones where it can, which AMD's processors take far longer over."""
+    """A volatile store, since LLVM turns others into masked ones, which are slow on AMD's processors."""
 
     def descr(self, words: list[str]) -> None:
         super().descr(words)

@@ -6,6 +6,8 @@ from extra_parts import HEATER_PU, Heaters, Sag
 from helpers import changed
 
 import dcvolt_gym
+from dcvolt_gym.control.bound.plan import Bound
+from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.sim.devices import KINDS
 from dcvolt_gym.sim.plant import Plant
 
@@ -47,3 +49,8 @@ def test_the_return_is_the_cost_with_them_too(scenario):
     env.reset(seed=0)
     steps = [env.step(np.full(9, 0.7)) for _ in range(STEPS)]
     assert sum(step[1] for step in steps) == pytest.approx(-100 * steps[-1][4]["cost"] ** 2 * STEPS * SAMPLES * NODES)
+
+
+def test_the_bound_does_not_claim_an_objective_that_it_cannot_plan_for(scenario):
+    with pytest.raises(dcvolt_gym.NotApplicable, match="term 'heat'"):
+        episode_metrics(Plant(scenario), Bound(), "test", 0, 1)

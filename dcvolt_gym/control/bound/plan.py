@@ -7,11 +7,13 @@ from dcvolt_gym.control.bound.convex import Problem, solve
 from dcvolt_gym.control.policy import Context, NotApplicable
 from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.sim.episode import Episode, headroom
+from dcvolt_gym.sim.objective import DQ, TAPS, VOLTAGE
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 LARGEST_PROBLEM = 10**8  # steps x buses x the larger of agents and samples per step
+PLANNED_TERMS = (VOLTAGE, TAPS, DQ)
 LINEARISATIONS = 4
 TAP_ROUNDS = 2  # of those, with the taps as unknowns too
 TAP_SCALE, TAP_STIFFNESS = 0.01, 1e5  # a tap as a variable like q, whose changes in time cost too much to make
@@ -30,6 +32,8 @@ class Bound:
 
     def foresee(self, simulator: Simulator) -> None:
         plant = simulator.plant
+        if unknown := [term.name for term in plant.objective if term not in PLANNED_TERMS]:
+            raise NotApplicable(f"the bound cannot plan for the objective's term '{unknown[0]}'.")
         nodes = len(plant.skeleton.feeder)
         if plant.steps * nodes * max(plant.inverters, plant.samples_per_step) > LARGEST_PROBLEM:
             raise NotApplicable("the bound's problem is too large. Use a shorter episode or fewer inverters.")
@@ -73,7 +77,7 @@ def _linear_problem(plant: Plant, episode: Episode, lowest: Floats, highest: Flo
     first, limit = plant.unscored_steps, plant.scenario.inverters.step_limit
     # Shrinking headroom forces q down, faster than the step limit if need be.
     forced = np.maximum(np.maximum(highest[:-1] - highest[1:], lowest[1:] - lowest[:-1]), 0.0)
-    counted = np.ones((plant.steps, plant.inverters))
+    counted = np.full((plant.steps, plant.inverters), (DQ.weight / VOLTAGE.weight) ** 2)
     if episode.outage:
         counted[episode.outage.first_step : episode.outage.end_step, episode.outage.agent] = 0.0
     model, scored = plant.model, plant.feeder.scored
