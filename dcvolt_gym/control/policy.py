@@ -82,7 +82,7 @@ class Policy(Protocol):
         """Forget everything: new episodes begin."""
 
     def act(self, observation: Floats32) -> ArrayLike:
-        """`(envs, agents, features)` to actions `(envs, agents)` in [-1, 1]."""
+        """Turn observations `(envs, agents, 5)` into actions `(envs, agents)` in [-1, 1]."""
 
 
 @runtime_checkable
@@ -90,7 +90,7 @@ class Privileged(Protocol):
     """A reference that is shown more than any inverter could know. It is never ranked."""
 
     def foresee(self, simulator: Simulator) -> None:
-        """Called after `reset`, with a simulator whose episodes have just begun."""
+        """Look at a simulator whose episodes have just begun. This is called after `reset`."""
 
 
 class NotApplicable(InputError):

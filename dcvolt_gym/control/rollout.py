@@ -48,7 +48,7 @@ def play(
 def episode_metrics(
     plant: Plant, policy: Policy, split: str, seed: int, episodes: int, watcher: Watcher | None = None
 ) -> dict[str, Floats]:
-    """Each metric for the first `episodes` episodes of `seed`. The batches are the same wherever this runs."""
+    """Return each metric for the first `episodes` episodes of `seed`, in batches that are the same anywhere."""
     batch = max(min(BATCH_EPISODES, BATCH_BYTES // (8 * plant.sources * plant.samples)), 1)
     parts = []
     for first in range(0, episodes, batch):
@@ -59,7 +59,7 @@ def episode_metrics(
 
 
 class Recorder:
-    """Follows one env of a simulator that keeps voltages. Call it when an episode starts and after each step."""
+    """A record of one env of a simulator that keeps voltages. Call it when an episode starts and after each step."""
 
     def __init__(self, simulator: Simulator, env: int = 0) -> None:
         self._simulator, self._env = simulator, env
@@ -85,7 +85,7 @@ class Recorder:
 
 
 def record(plant: Plant, policy: Policy, split: str, seed: int) -> Trajectory:
-    """The first episode of `seed`."""
+    """Play and record the first episode of `seed`."""
     simulator = Simulator(plant, 1, split, keep_voltages=True)
     recorder = Recorder(simulator)
     play(simulator, policy, seed, watch=recorder)
@@ -93,7 +93,7 @@ def record(plant: Plant, policy: Policy, split: str, seed: int) -> Trajectory:
 
 
 def nearest_agents(plant: Plant) -> list[int]:
-    """For each site, the inverter at its bus, or else the one whose voltage it moves most."""
+    """Return for each site the inverter at its bus, or else the one whose voltage it moves most."""
     model, meters = plant.model, [list(nodes) for nodes in plant.model.meters]
     return [
         meters.index(nodes) if nodes in meters else int(np.abs(model.metered(model.rise[:, site])).argmax())

@@ -24,7 +24,7 @@ _TERMS_PER_CHECK = 50
 
 @dataclass(frozen=True)
 class Contraction:
-    """`|A^k| <= C rate^k`, and what follows from it. Matrices are inverters by inverters."""
+    """The bound `|A^k| <= C rate^k`, and what follows from it. Matrices are inverters by inverters."""
 
     margin: float  # 1 - rate, kept apart because the rate can round to 1
     loop: Floats  # X K
@@ -38,12 +38,12 @@ class Contraction:
 
     @cached_property
     def small_gain(self) -> float:
-        """`rho(C X K)`, which the saturation theorem needs to be below `margin`."""
+        """The small gain is `rho(C X K)`, which the saturation theorem needs to be below `margin`."""
         return float(np.abs(np.linalg.eigvals(self.envelope @ self.loop)).max())
 
     @property
     def small_gain_met(self) -> bool:
-        """Never true in exact arithmetic. One inverter can make the sides equal, so rounding must not decide."""
+        """The small-gain condition never holds exactly. One inverter can make it a tie, so rounding must not decide."""
         return self.small_gain < self.margin * (1 - 1e-9)
 
     def theorem_bound(self, disturbance: Floats, deadband: float = 0.0) -> Floats:
@@ -71,12 +71,12 @@ class Stability:
 
     @property
     def condition_met(self) -> bool:
-        """`0 < K < 2 X^-1`."""
+        """The condition for stability is `0 < K < 2 X^-1`."""
         return self.below_limit and self.positive_definite is not False
 
 
 def analyse(model: Sensitivities, gains: float | Sequence[float] | Floats) -> Stability:
-    """The stability of droop at a linear model's inverters, with one gain for all or one each."""
+    """Analyse the stability of droop at a linear model's inverters, with one gain for all or one each."""
     each = _one_gain_each(gains, model.agents)
     limit = model.gain_limit()
     if model.agents > MOST_INVERTERS:
@@ -98,7 +98,7 @@ def analyse(model: Sensitivities, gains: float | Sequence[float] | Floats) -> St
 
 
 def step_disturbance(plant: Plant) -> Floats:
-    """How far the inverters' voltages move in one step, if every site's load crosses its whole range in it."""
+    """Return how far the inverters' voltages move if every site's load crosses its whole range in one step."""
     disturbance = np.zeros(plant.inverters)
     for source, site in enumerate(plant.scenario.sites):
         if site.swing:

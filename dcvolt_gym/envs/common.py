@@ -71,7 +71,7 @@ class SimulatorView:
 
     @property
     def spec(self) -> EnvSpec | None:
-        """Gymnasium's, with this episode's length. The registry has none, since it would cut a longer one short."""
+        """The spec holds this episode's length. The registry's has none, since it would cut a longer one short."""
         return self._spec
 
     @spec.setter

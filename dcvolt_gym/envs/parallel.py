@@ -29,7 +29,7 @@ Infos = dict[str, dict[str, Any]]
 
 
 class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
-    """`VoltageEnv` with an agent `inverter_<bus>` for each row. An agent's action has shape `(1,)`.
+    """The PettingZoo form of `VoltageEnv` has an agent `inverter_<bus>` for each row. An agent's action has shape `(1,)`.
 
     Infos have the same keys throughout, since some trainers cannot take keys that appear later. So they stay empty
     without `step_info`, and `metrics()` gives the episode's figures.
@@ -135,16 +135,16 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         return rows, rewards, terminated, truncated, {agent: figures.copy() for agent in agents}
 
     def state(self) -> Floats32:
-        """For a central critic: all agents' rows, then every node's true voltage on their scale, in file order."""
+        """Return a central critic's state: all agents' rows, then every node's true voltage on their scale, in file order."""
         state: Floats32 = self._simulator.state()[0]
         return state
 
     def metrics(self, *, finished: bool = False) -> dict[str, float]:
-        """As `VoltageEnv.metrics`. Under a trainer that resets for you, ask for `finished=True`."""
+        """Return the episode's figures, as `VoltageEnv` does. Under a trainer that resets for you, ask for `finished=True`."""
         return of_env(self._metrics(finished))
 
     def render(self) -> Any:
-        """An RGB image. In the "human" mode it goes to the window, and the result is None."""
+        """Return an RGB image. In the "human" mode it goes to the window, and the result is None."""
         frame = self._frame()
         if self.render_mode != "human":
             return frame

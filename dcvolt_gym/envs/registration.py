@@ -33,7 +33,7 @@ def register() -> None:
 
 
 def make(task: Task, **options: Any) -> gymnasium.Env[Any, Any]:
-    """`gymnasium.make` for any task.
+    """Make the Gymnasium env of any task, as `gymnasium.make` does for an id.
 
     Args:
         task: A task's name or id, a scenario file or a `Scenario`.
@@ -52,7 +52,7 @@ def make(task: Task, **options: Any) -> gymnasium.Env[Any, Any]:
 
 
 def make_vec(task: Task, num_envs: int = 1, **options: Any) -> gymnasium.vector.VectorEnv[Any, Any, Any]:
-    """`gymnasium.make_vec` for any task.
+    """Make the vector env of any task, as `gymnasium.make_vec` does for an id.
 
     Args:
         task: A task's name or id, a scenario file or a `Scenario`.
@@ -71,7 +71,7 @@ def make_vec(task: Task, num_envs: int = 1, **options: Any) -> gymnasium.vector.
 
 
 def parallel_env(task: Task, **options: Any) -> VoltageParallelEnv:
-    """The PettingZoo form of any task, with an agent for each inverter.
+    """Make the PettingZoo env of any task, with an agent for each device.
 
     Args:
         task: A task's name or id, a scenario file or a `Scenario`.

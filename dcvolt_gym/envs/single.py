@@ -126,7 +126,7 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         return observations[0], rewards.item(), collapsed, bool(ended) and not collapsed, of_env(info)
 
     def metrics(self, *, finished: bool = False) -> dict[str, float]:
-        """The episode's figures, such as `cost`, over its scored time so far.
+        """Return the episode's figures, such as `cost`, over its scored time so far.
 
         Before its scored time begins, or with `finished`, they are the last finished episode's: NaN if there is none.
 
@@ -137,5 +137,5 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         return of_env(self._metrics(finished))
 
     def render(self) -> Any:
-        """An RGB image of the feeder coloured by voltage, beside the last five minutes."""
+        """Return an RGB image of the feeder coloured by voltage, beside the last five minutes."""
         return self._frame()

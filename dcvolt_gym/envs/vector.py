@@ -29,7 +29,7 @@ from dcvolt_gym.support.errors import InputError
 
 
 class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
-    """`num_envs` copies of `VoltageEnv`, stepped in one kernel call.
+    """A batch of `num_envs` copies of `VoltageEnv`, stepped in one kernel call.
 
     Args:
         task, split, render_mode, step_info, variations: As for `VoltageEnv`.
@@ -166,22 +166,22 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         return observations, rewards, terminated, over & ~terminated, info or _masked(self._finished, over)
 
     def state(self) -> Floats32:
-        """For a central critic, `(envs, size)`: all agents' rows, then every node's true voltage on their scale.
+        """Return a central critic's state: for each env all agents' rows, then every node's voltage on their scale.
 
         Where each episode has its own feeder, there is a place for each node of the largest, and those it lacks are 0.
         """
         return self._simulator.state()
 
     def metrics(self, *, finished: bool = False) -> dict[str, Floats]:
-        """What `VoltageEnv.metrics` gives, with an entry for each env in each figure."""
+        """Return what `VoltageEnv.metrics` gives, with an entry for each env in each figure."""
         return self._metrics(finished)
 
     def render(self) -> Any:
-        """A frame for each env."""
+        """Return a frame for each env."""
         return tuple(map(self._frame, range(self.num_envs)))
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
-        """For each env its attribute `name`, or what that method returns, as Gymnasium's `SyncVectorEnv` gives them.
+        """Return each env's attribute `name`, or that method's result, as Gymnasium's `SyncVectorEnv` does.
 
         >>> import dcvolt_gym
         >>> dcvolt_gym.make_vec("Overswing", 2).call("max_episode_steps")
@@ -197,7 +197,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         return tuple(each(*args, **kwargs) if callable(each) else each for each in found)
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
-        """`call` with no arguments."""
+        """Return each env's attribute `name`."""
         return self.call(name)
 
     def set_attr(self, name: str, values: Any) -> None:
@@ -248,7 +248,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
 
 
 def _masked(figures: Mapping[str, Floats | float], mask: Bools) -> dict[str, Any]:
-    """As Gymnasium batches an info: `_name` says which envs have an entry in `name`."""
+    """Batch an info as Gymnasium does: `_name` says which envs have an entry in `name`."""
     info: dict[str, Any] = {}
     for name, values in figures.items():
         info[name], info[f"_{name}"] = np.where(mask, values, 0.0), mask.copy()

@@ -20,7 +20,7 @@ LABELLED_BUSES = 70
 
 
 def draw_frame(trajectory: Trajectory, voltages: Floats) -> Any:
-    """An RGB image of the feeder now, beside the last five minutes."""
+    """Return an RGB image of the feeder now, beside the last five minutes."""
     figure = Figure(figsize=(9.6, 4.8), dpi=100)
     grid = figure.add_gridspec(3, 2, left=0.02, right=0.98, top=0.93, bottom=0.1, wspace=0.22, hspace=0.12)
     now = (len(trajectory.voltage) - 1) * SAMPLE_S
@@ -37,7 +37,7 @@ def draw_frame(trajectory: Trajectory, voltages: Floats) -> Any:
 def draw_series(
     panels: Sequence[Axes], trajectory: Trajectory, start_s: float = 0.0, end_s: float | None = None, **style: Any
 ) -> None:
-    """Load, voltage and action on three axes, a line for each site."""
+    """Draw load, voltage and action on three axes, a line for each site."""
     plant = trajectory.plant
     control_s = plant.scenario.timing.control_s
     end_s = plant.steps * control_s if end_s is None else end_s
@@ -50,7 +50,7 @@ def draw_series(
 
 
 def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bool = True, legend: bool = True) -> None:
-    """Names, the voltage band, the step limit and the unscored start."""
+    """Add the names, the voltage band, the step limit and the unscored start."""
     plant, scenario = trajectory.plant, trajectory.plant.scenario
     load, voltage, action = panels
     if legend:
@@ -74,7 +74,7 @@ def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bo
 
 
 def draw_feeder(figure: Figure, axes: Axes, plant: Plant, voltages: Floats, *, legend: bool = True) -> None:
-    """Each bus takes the colour of its phase that is farthest from the band's centre."""
+    """Draw the feeder, with each bus in the colour of its phase that is farthest from the band's centre."""
     tree, band = draw_tree(plant.feeder), plant.band
     at, few = tree.places, len(tree.buses) <= LABELLED_BUSES
     upstream, downstream = at[tree.links[:, 0]], at[tree.links[:, 1]]

@@ -44,7 +44,7 @@ def with_features(env: Any) -> Any:
 
 
 def _is_rescaled(env: Any) -> bool:
-    """Going by the space, so that a wrapper which only adds noise passes. Not every normaliser changes the space."""
+    """Say whether a wrapper normalises the observations or changes their space. One that only adds noise passes."""
     shown, raw = (
         each.observation_space(each.possible_agents[0]) if callable(each.observation_space) else each.observation_space
         for each in (env, env.unwrapped)

@@ -17,7 +17,7 @@ CYCLES_SHOWN = 4
 
 
 def paper_figures(plants: Mapping[str, Plant], folder: Path) -> Iterator[tuple[str, Figure]]:
-    """A file name and a figure for each that the recordings allow. `plants` are by case."""
+    """Give the file name and picture of each figure that the recordings allow. `plants` are by case."""
     if "h200" in plants:
         yield "single-dc.png", episode_figure("One data center, H200 recording", _plays(plants["h200"]))
         h200 = next(case for case in cases() if case.name == "h200")

@@ -46,7 +46,7 @@ def cases() -> list[Case]:
 
 
 def recorded_plant(case: Case, folder: Path, task: str | None = None) -> Plant:
-    """The case's task, or another, on the window of its recordings that all of them cover."""
+    """Return the case's task, or another, on the window of its recordings that all of them cover."""
     listed = [recordings()[key] for key in case.recordings]
     starts = [recording.window_s[0] if recording.window_s else 0.0 for recording in listed]
     traces = []
@@ -61,7 +61,7 @@ def recorded_plant(case: Case, folder: Path, task: str | None = None) -> Plant:
 
 
 def case_policy(case: Case, policy: str) -> Policy:
-    """tuned-droop keeps the setting that it got on the case's generated profile, so no recording is tuned on."""
+    """Build a policy for a case. tuned-droop keeps its setting for the generated profile, so no recording is tuned on."""
     profile = case.recordings[0] if len(case.recordings) == 1 else None
     return build_policy(policy, Plant(load_scenario(case.task, profile=profile)))
 

@@ -9,7 +9,7 @@ from dcvolt_gym.envs.viewer import draw_series, label_series
 
 
 def episode_figure(title: str, trajectories: Mapping[str, Trajectory]) -> Figure:
-    """A column for each policy's play of the same episode."""
+    """Draw a column for each policy's play of the same episode."""
     figure = Figure(figsize=(3 + 4 * len(trajectories), 5.2), layout="constrained")
     grid = figure.subplots(3, len(trajectories), sharey="row", squeeze=False)
     for column, (policy, trajectory) in enumerate(trajectories.items()):

@@ -13,7 +13,7 @@ _CYCLES_SHOWN = 3
 
 
 def plot_trace(trace: Trace) -> Figure:
-    """The whole trace and, if it has a cycle, a close view with the compute phases shaded."""
+    """Draw the whole trace and, if it has a cycle, a close view with the compute phases shaded."""
     phases = find_phases(trace.power)
     figure = Figure(figsize=(10, 6 if phases else 3.5), layout="constrained")
     whole, *close = figure.subplots(2 if phases else 1, squeeze=False)[:, 0]

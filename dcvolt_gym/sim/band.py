@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Band(NamedTuple):
-    """In p.u. Observations put `low` at -1 and `high` at 1."""
+    """The good voltages, in p.u. Observations put `low` at -1 and `high` at 1."""
 
     low: float = 0.95
     high: float = 1.05

@@ -39,7 +39,7 @@ def check_split(split: str) -> str:
 
 
 def episode_key(split: str, seed: int, number: int) -> int:
-    """The split is the key's two lowest bits, so no seed of one split gives an episode of another."""
+    """Return an episode's key. Its two lowest bits are the split, so the splits share no episode."""
     return key_for(f"{seed}/{number}/{split}") & ~3 | SPLITS.index(split)
 
 

@@ -16,7 +16,7 @@ SCENARIO_FILE = "scenario.toml"
 
 
 def episode_files(scenario: Scenario, split: str, seed: int, number: int) -> dict[str, str]:
-    """The text of each file by its name. The scenario comes last, since it names the others."""
+    """Return the text of each file by its name. The scenario comes last, since it names the others."""
     if scenario.family is None:
         raise InputError(
             f"{scenario.name} has one feeder for all episodes. Name a task that generates them: FieldSite."
@@ -35,7 +35,7 @@ def episode_files(scenario: Scenario, split: str, seed: int, number: int) -> dic
 
 
 def _site_table(site: Site, stem: str, files: dict[str, str]) -> dict[str, Any]:
-    """Adds any workload that is not shipped to `files`."""
+    """Return a site's table, and add any workload that is not shipped to `files`."""
     table = site.model_dump(exclude_defaults=True, exclude={"profile", "trace"})
     if site.trace is not None:
         files[f"{stem}.csv"] = _trace_text(site.trace)

@@ -16,18 +16,18 @@ def design_of(scenario: Scenario, key: int) -> Design:
 
 
 def draw_scenario(scenario: Scenario, key: int) -> Scenario:
-    """Played with the same key, it gives that episode of `scenario`."""
+    """Return the ordinary scenario that, played with the same key, gives that episode of `scenario`."""
     return _with_design(scenario, design_of(scenario, key))
 
 
 def skeleton_scenario(scenario: Scenario) -> Scenario:
-    """One with room for every feeder of the family, and for as many sources as any has."""
+    """Return a scenario with room for every feeder of the family, and for as many sources as any has."""
     assert scenario.family is not None
     return _with_design(scenario, largest_design(scenario.family))
 
 
 def _with_design(scenario: Scenario, design: Design) -> Scenario:
-    """The parts are valid as they are drawn, and validating them again would take as long as an episode."""
+    """Put a design into the scenario. Validating it again would take as long as an episode, so that is skipped."""
     base_mva, workloads = design.trunk.base_mva, scenario.sites
     sites = tuple(
         workloads[number % len(workloads)].model_copy(

@@ -24,7 +24,7 @@ DEFAULT_GAIN_SHARE = 0.4 / 0.5835  # of the stability limit, as in the paper's t
 
 
 class Plant:
-    """Loads are a series for each source. The sources are the sites, then the PV plants, then the drift.
+    """A scenario as arrays. Its sources, each with a load series, are the sites, the PV plants and the drift.
 
     Where the scenario generates its feeders the plant is `varied`: it has only sizes and timing, and `drawn` gives each
     episode's own.

@@ -205,7 +205,7 @@ class Scenario(Settings):
 
     @property
     def inverter_buses(self) -> tuple[Bus, ...]:
-        """On generated feeders, where the buses change with the episode, the inverters' numbers from 1."""
+        """The inverters' buses, or their numbers from 1 where every episode has its own feeder."""
         if isinstance(self.feeder, Family):
             return tuple(range(1, self.feeder.inverters[1] + 1))
         return self.feeder.device_buses if self.inverters.buses is None else self.inverters.buses

@@ -16,7 +16,7 @@ PLANNING_ROUNDS = {"planned": 8, "sparing": 1}
 
 
 def flat_start(plant: Plant, loads: Floats) -> Floats:
-    """The `q` that puts every inverter's voltage at the band's centre, under source levels `loads`."""
+    """Return the `q` that puts every inverter's voltage at the band's centre, under source levels `loads`."""
     model, centre = plant.model, plant.band.centre
     q = _q_for(plant, centre - (model.nominal + model.rise @ loads))
     for _ in range(0 if plant.physics.linear else AC_ROUNDS):
@@ -29,7 +29,7 @@ def flat_start(plant: Plant, loads: Floats) -> Floats:
 
 
 def _q_for(plant: Plant, rise: Floats) -> Floats:
-    """The `q` that lifts the voltages by `rise`, with an inverter at every bus."""
+    """Return the `q` that lifts the voltages by `rise`, with an inverter at every bus."""
     model = plant.model
     if isinstance(plant.feeder, Feeder):  # where X has an inverse as sparse as the tree
         return model.metered(injections_for_rise(plant.feeder, np.append(0.0, rise[1:])))
@@ -46,15 +46,17 @@ class Planner:
         # With nothing to stop it, a perfect fit sets neighbours against each other with absurd amounts.
         unlimited = np.isinf(plant.ratings).any()
         price = SPARING_PRICE if start == "sparing" else UNLIMITED_PRICE * unlimited
-        dearness = np.ones(plant.inverters) if unlimited else plant.ratings.max() / np.maximum(plant.ratings, 1e-9)
-        self._ridge = np.diag((price * model.x_self.max()) ** 2 * dearness)  # so that each works by its rating
+        relative_price = (
+            np.ones(plant.inverters) if unlimited else plant.ratings.max() / np.maximum(plant.ratings, 1e-9)
+        )
+        self._ridge = np.diag((price * model.x_self.max()) ** 2 * relative_price)  # so that each works by its rating
         self._gram = slope.T @ slope + self._ridge
-        self._nominal_pull = slope.T @ (plant.band.centre - model.nominal[self._rows])
-        self._pull_per_load = -slope.T @ model.rise[self._rows]
+        self._nominal_moment = slope.T @ (plant.band.centre - model.nominal[self._rows])
+        self._moment_per_load = -slope.T @ model.rise[self._rows]
         self._latest_ac: tuple[bytes, Floats] = (b"", np.empty(0))
 
     def plan(self, loads: Floats, headroom: Floats) -> Floats:
-        q = bounded_least_squares(self._gram, self._nominal_pull + self._pull_per_load @ loads, headroom)
+        q = bounded_least_squares(self._gram, self._nominal_moment + self._moment_per_load @ loads, headroom)
         if self._plant.physics.linear:
             return q
         case = loads.tobytes() + headroom.tobytes()
@@ -63,7 +65,7 @@ class Planner:
         return self._latest_ac[1]
 
     def _refine_on_ac(self, target: Floats, loads: Floats, headroom: Floats) -> Floats:
-        """Gauss-Newton steps, cut short where the whole step would do harm. Taps rest where they would with no `q`."""
+        """Take Gauss-Newton steps, cut short where a whole one would do harm. Taps rest where they would with no `q`."""
         physics, q = self._plant.physics, np.zeros_like(target)
         taps = physics.settled_taps(loads, q)
         for _ in range(self._rounds):
@@ -72,8 +74,8 @@ class Planner:
             if not flow.solved[0]:
                 return q
             slope = slopes[0, self._rows]
-            pull = slope.T @ (self._plant.band.centre - flow.voltages[self._rows, 0] + slope @ q)
-            target = bounded_least_squares(slope.T @ slope + self._ridge, pull, headroom)
+            moment = slope.T @ (self._plant.band.centre - flow.voltages[self._rows, 0] + slope @ q)
+            target = bounded_least_squares(slope.T @ slope + self._ridge, moment, headroom)
         return self._towards(q, target, loads, taps)
 
     def _towards(self, q: Floats, target: Floats, loads: Floats, taps: Floats) -> Floats:
@@ -85,15 +87,15 @@ class Planner:
 
 
 @allocating_kernel
-def bounded_least_squares(gram: Floats, pull: Floats, bound: Floats) -> Floats:
-    """Minimise `q' gram q / 2 - pull' q` over `|q| <= bound`, by the active-set method.
+def bounded_least_squares(gram: Floats, moment: Floats, bound: Floats) -> Floats:
+    """Minimise `q' gram q / 2 - moment' q` over `|q| <= bound`, by the active-set method.
 
     SciPy's solver would take longer than all the rest of a reset.
     """
-    size = len(pull)
+    size = len(moment)
     q, held = np.zeros(size), np.zeros(size)  # held is -1 or 1 at a bound, else 0
     for _ in range(10 * size + 10):
-        target = _solve_free(gram, pull, q, held)
+        target = _solve_free(gram, moment, q, held)
         reach, blocking = 1.0, -1
         for i in range(size):
             if held[i] == 0 and abs(target[i]) > bound[i]:
@@ -108,7 +110,7 @@ def bounded_least_squares(gram: Floats, pull: Floats, bound: Floats) -> Floats:
             continue
         strongest, freed = 1e-14, -1
         for i in range(size):
-            inward = -pull[i]
+            inward = -moment[i]
             for j in range(size):
                 inward += gram[i, j] * q[j]
             if inward * held[i] > strongest and bound[i] > 0:
@@ -120,12 +122,12 @@ def bounded_least_squares(gram: Floats, pull: Floats, bound: Floats) -> Floats:
 
 
 @allocating_kernel
-def _solve_free(gram: Floats, pull: Floats, q: Floats, held: Floats) -> Floats:
-    """The minimum with the held entries as they are. A tiny ridge shares `q` between inverters that act alike."""
-    size = len(pull)
+def _solve_free(gram: Floats, moment: Floats, q: Floats, held: Floats) -> Floats:
+    """Minimise over the entries that are not held. A tiny ridge shares `q` between inverters that act alike."""
+    size = len(moment)
     matrix, solution = np.zeros((size, size)), np.zeros(size)
     for i in range(size):
-        solution[i] = q[i] if held[i] else pull[i]
+        solution[i] = q[i] if held[i] else moment[i]
         for j in range(size):
             matrix[i, j] = 0.0 if held[i] else gram[i, j]
         matrix[i, i] = 1.0 if held[i] else gram[i, i] * (1 + 1e-12) + 1e-30

@@ -25,7 +25,7 @@ from dcvolt_gym.support.memory import require_memory
 
 
 class Simulator:
-    """`envs` independent copies of a plant, each playing its own episode, and on its own feeder if they are generated.
+    """A batch of independent copies of a plant, each with its own episode, and its own feeder if they are generated.
 
     With `keep_voltages`, `voltages` holds the last step's true voltages as `(envs, samples, nodes)`. The nodes are the
     skeleton's: `plant_of(env).rows` picks an env's own, and the others stand at the band's centre.
@@ -123,7 +123,7 @@ class Simulator:
 
     @property
     def taps(self) -> Floats:
-        """`(envs, regulators)`. On the linear model, which holds them still, there are none."""
+        """The taps' positions, `(envs, regulators)`. On the linear model, which holds them still, there are none."""
         return self._relays["tap"]
 
     @property
@@ -133,7 +133,7 @@ class Simulator:
 
     @property
     def tap_steps(self) -> Floats:
-        """How many the regulators made in the last step."""
+        """The tap steps that each env's regulators made in the last step."""
         return self.step_sums()[TAPS.name]
 
     @property

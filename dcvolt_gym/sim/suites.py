@@ -17,23 +17,23 @@ def suites() -> dict[str, list[str]]:
 
 
 def default_suites() -> list[str]:
-    """Those that `dcvolt bench` plays when none is named. Their tasks need no file of the user's."""
+    """Return the suites that `dcvolt bench` plays when none is named, which need no file of the user's."""
     return [name for name, suite in _definitions().items() if suite.get("default")]
 
 
 def ranked_suites() -> list[str]:
-    """The first is the headline."""
+    """Return the suites that have a ranking. The first is the headline."""
     return [name for name, suite in _definitions().items() if suite.get("ranked")]
 
 
 def zero_of(suite: str) -> str:
-    """The policy that scores 0 on the suite's tasks."""
+    """Return the policy that scores 0 on the suite's tasks."""
     zero: str = _definitions().get(suite, {}).get("zero", USUAL_ZERO)
     return zero
 
 
 def runs_on(task: str, training_seeds: int) -> int:
-    """How many times a policy plays `task`: once for each training seed, up to its suite's limit."""
+    """Return how many times a policy plays `task`: once for each training seed, up to its suite's limit."""
     limit: int = _definitions().get(suite_of(task), {}).get("training_seeds", training_seeds)
     return max(min(training_seeds, limit), 1)
 
@@ -46,7 +46,7 @@ def suite_of(task: str) -> str:
 
 
 def task_order(task: str) -> tuple[int, int, str]:
-    """A key that sorts tasks as the suites list them."""
+    """Return a key that sorts tasks as the suites list them."""
     suite = suite_of(task)
     return [*suites(), OTHER].index(suite), 0 if suite in (RECORDED, OTHER) else suites()[suite].index(task), task
 

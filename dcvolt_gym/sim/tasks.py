@@ -26,7 +26,7 @@ def load_scenario(
     physics: str | None = None,
     duration_s: float | None = None,
 ) -> Scenario:
-    """A task or a scenario file as a `Scenario`, with any changes.
+    """Load a task or a scenario file as a `Scenario`, with any changes.
 
     Args:
         task: A task's name or id, a scenario file, or a `Scenario`.
@@ -60,12 +60,12 @@ def load_scenario(
 
 
 def without_recordings(name: str) -> str:
-    """The name of the scenario that a recording was put into."""
+    """Return the name of the scenario that a recording was put into."""
     return name.partition("@")[0]
 
 
 def shipped_name(task: str) -> str | None:
-    """The shipped task that a name or an id means."""
+    """Return the shipped task that a name or an id means."""
     wanted = task.lower().removeprefix("dcvolt_gym:").removeprefix("dcvolt/")
     # A bare name keeps meaning version 0, so that programs written against it keep their results.
     return next((name for name in task_names() if name.lower() in (wanted, f"{wanted}-v0")), None)
@@ -88,7 +88,7 @@ def _shipped_task(name: str) -> Scenario:
 
 
 def read_scenario(path: Path, name: str, feeder: Path | None = None) -> Scenario:
-    """`feeder` is where the feeder file that it names really is."""
+    """Read a scenario file. `feeder` is where the feeder file that it names really is."""
     table = read_toml(path, "scenario", FORMAT_VERSION)
     if "name" in table:
         raise InputError(f"{path}: a scenario is named after its file. Remove the 'name' line.")

@@ -22,7 +22,7 @@ PINNED = 1e-9  # a variable with less room than this is held where it is
 
 
 class Problem(NamedTuple):
-    """`q` has `steps + 1` rows: row 0 is its value before the first step."""
+    """The problem's data. `q` has `steps + 1` rows: row 0 is its value before the first step."""
 
     open_loop: Floats  # v less the band's centre, at q = 0: (steps, samples, buses)
     slope: Floats  # (steps or 1, buses, agents)
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
 
 
 def solve(problem: Problem, absolute_gap: float = ABSOLUTE_GAP) -> Floats:
-    """The optimal `q`. The path midway between `lowest` and `highest` must keep strictly within `rate`."""
+    """Return the optimal `q`. The path midway between `lowest` and `highest` must keep strictly within `rate`."""
     free = (problem.highest - problem.lowest > PINNED).astype(np.float64)
     q: Floats = (problem.lowest + problem.highest) / 2
     slack = _slacks(problem, q, free)
@@ -69,7 +69,7 @@ def solve(problem: Problem, absolute_gap: float = ABSOLUTE_GAP) -> Floats:
 
 
 def _slacks(problem: Problem, q: Floats, free: Floats) -> Floats:
-    """Room to each limit, `(4, steps + 1, agents)`. Limits that do not apply get a slack that never changes."""
+    """Return the room to each limit, `(4, steps + 1, agents)`. A limit that does not apply gets a constant."""
     slack: Floats = np.ones((4, *q.shape))
     slack[0], slack[1] = np.where(free, q - problem.lowest, 1.0), np.where(free, problem.highest - q, 1.0)
     change = np.diff(q, axis=0)
@@ -83,7 +83,7 @@ def _to_slacks(move: Floats) -> Floats:
 
 
 def _from_slacks(weights: Floats) -> Floats:
-    """The transpose of `_to_slacks`."""
+    """Apply the transpose of `_to_slacks`."""
     total: Floats = weights[0] - weights[1] + _from_changes(weights[2, 1:] - weights[3, 1:])
     return total
 
@@ -97,32 +97,34 @@ def _longest_step(values: Floats, move: Floats) -> float:
 
 
 def _objective(problem: Problem, q: Floats) -> tuple[float, Floats, Floats]:
-    """The cost, its gradient, and how many samples of each step and bus are out of band."""
+    """Return the cost, its gradient, and how many samples of each step and bus are out of band."""
     rise = np.ascontiguousarray((problem.slope @ q[1:, :, None])[..., 0])
-    pull, outside = np.zeros_like(rise), np.zeros_like(rise)
+    excesses, outside = np.zeros_like(rise), np.zeros_like(rise)
     squares = np.zeros(rise.shape[1])
-    _sum_excess(problem.open_loop, rise, problem.half_band - MARGIN, squares, pull, outside)
+    _sum_excess(problem.open_loop, rise, problem.half_band - MARGIN, squares, excesses, outside)
     change = np.diff(q, axis=0)
     weighted = problem.counted * change
     gradient = 2 * _from_changes(weighted)
-    gradient[1:] += 2 * (pull[:, None] @ problem.slope)[:, 0]
+    gradient[1:] += 2 * (excesses[:, None] @ problem.slope)[:, 0]
     return float(squares.sum() + np.vdot(weighted, change)), gradient, outside
 
 
 @kernel
-def _sum_excess(open_loop: Floats, rise: Floats, edge: float, squares: Floats, pull: Floats, outside: Floats) -> None:
+def _sum_excess(
+    open_loop: Floats, rise: Floats, edge: float, squares: Floats, excesses: Floats, outside: Floats
+) -> None:
     for step in range(open_loop.shape[0]):
         for sample in range(open_loop.shape[1]):
             for bus in range(open_loop.shape[2]):
                 voltage = open_loop[step, sample, bus] + rise[step, bus]
                 excess = voltage - min(max(voltage, -edge), edge)
                 squares[bus] += excess * excess
-                pull[step, bus] += excess
+                excesses[step, bus] += excess
                 outside[step, bus] += excess != 0.0
 
 
 def _hessian(problem: Problem, outside: Floats, stiffness: Floats, free: Floats) -> Floats:
-    """In LAPACK's lower banded form, with the variables ordered by step and then by agent."""
+    """Return the Hessian in LAPACK's lower banded form, with the variables ordered by step and then by agent."""
     rows, agents = free.shape
     blocks = 2 * (problem.slope.transpose(0, 2, 1) * outside[:, None]) @ problem.slope
     blocks *= free[1:, :, None] * free[1:, None]

@@ -22,7 +22,7 @@ NO_MOVE = 1e-8  # p.u.; smaller changes are the solver's rounding
 
 
 class Bound:
-    """Privileged: it knows the whole episode. Exact on the linear model, and an estimate on AC.
+    """A privileged policy that knows the whole episode. It is exact on the linear model, and an estimate on AC.
 
     It switches regulators' relays off, and holds the taps at their best fixed positions.
     """
@@ -52,7 +52,7 @@ class Bound:
 
 
 def plan(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
-    """The best changes of `q`, `(steps, agents)`, and taps. The unscored start is spent on getting into position."""
+    """Return the best changes of `q`, `(steps, inverters)`, and taps. The unscored start gets them into position."""
     first = plant.unscored_steps
     lowest, highest = _reach(plant, episode)
     problem = _linear_problem(plant, episode, lowest, highest)
@@ -98,7 +98,7 @@ def _scored_loads(plant: Plant, episode: Episode) -> Floats:
 
 
 def _room(plant: Plant, episode: Episode) -> Floats:
-    """The largest `|q|` in each step."""
+    """Return the largest `|q|` in each step."""
     peaks = episode.loads[:, 1:].reshape(plant.sources, plant.steps, -1).max(axis=2).T
     room = headroom(plant, peaks).copy()
     if episode.outage:
@@ -107,7 +107,7 @@ def _room(plant: Plant, episode: Episode) -> Floats:
 
 
 def _reach(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
-    """The lowest and highest `q` that each inverter can have got to, before the first step and after each."""
+    """Return the lowest and highest `q` that each inverter can have reached, before the first step and after each."""
     ends = np.empty((plant.steps + 1, 2, plant.inverters))
     ends[0], outward = episode.q_start, np.array([[-1.0], [1.0]]) * plant.scenario.inverters.step_limit
     for step, largest in enumerate(_room(plant, episode)):
@@ -116,7 +116,7 @@ def _reach(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
 
 
 def _linearised(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps: Floats) -> Problem:
-    """The problem with AC voltages at `q`, and their slopes at each step's mean load."""
+    """Return the problem with AC voltages at `q`, and their slopes at each step's mean load."""
     scored = plant.feeder.scored
     flow = plant.physics.flow(_scored_loads(plant, episode), q[1:].T.repeat(plant.samples_per_step, axis=1), taps)
     middle, slope = plant.physics.linearised(_step_loads(plant, episode), q[1:].T, taps)
@@ -132,7 +132,7 @@ def _step_loads(plant: Plant, episode: Episode) -> Floats:
 
 
 def _best_taps(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps: Floats) -> tuple[Floats, Floats]:
-    """One round of the problem with each tap as one more unknown, the same at every step and then rounded."""
+    """Solve the problem once with each tap as one more unknown, the same at every step and then rounded."""
     network, loads = plant.feeder, _step_loads(plant, episode)
     assert isinstance(network, Network)
     changers = [network.elements[regulator.element].tap_changer for regulator in network.regulators]

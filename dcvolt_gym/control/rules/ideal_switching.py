@@ -12,8 +12,8 @@ EDGE_ZONE = 0.25  # of the gap between the phases, either side of its middle
 
 
 class IdealSwitching:
-    """Privileged. The reference moves by each site's true voltage shift in step with its true phase (Proposition 1),
-    around the bias that centres the voltage's extremes in the band (Proposition 2).
+    """A privileged droop whose reference moves by each site's true voltage shift, in step with its true phase
+    (Proposition 1), around the bias that centres the voltage's extremes in the band (Proposition 2).
 
     The propositions assume a voltage that has settled on its reference, so the deadband opens only when scoring starts.
     """
@@ -45,7 +45,7 @@ class IdealSwitching:
 
 
 def _levels(load: Floats, samples_per_step: int) -> Floats:
-    """At each reading, the mean load of the phase, measured from the middle of the load's range."""
+    """Return at each reading the mean load of the phase, measured from the middle of the load's range."""
     middle, readings = sum(load_range(load)) / 2, load[::samples_per_step]
     computing = load > middle
     if computing.all() or not computing.any():

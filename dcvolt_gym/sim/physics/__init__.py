@@ -10,7 +10,7 @@ __all__ = ["Physics", "physics_of"]
 
 
 def physics_of(model: Sensitivities, kind: str) -> Physics:
-    """`kind` is a scenario's `physics`."""
+    """Return the physics that a scenario's `physics` key names, for this feeder."""
     if kind == "linear":
         return LinearPhysics(model)
     if isinstance(model, RadialSensitivities):

@@ -37,7 +37,7 @@ class Solver(Protocol):
 
 
 class Physics(ABC):
-    """Cases are source levels `loads`, `(sources, cases)`, and the inverters' `q`, `(agents, cases)`."""
+    """A feeder's voltages for source levels `loads`, `(sources, cases)`, and `q`, `(inverters, cases)`."""
 
     linear = False  # whether `model` is all there is to it
 
@@ -46,14 +46,14 @@ class Physics(ABC):
 
     @abstractmethod
     def flow(self, loads: Floats, q: Floats, taps: Floats = NO_TAPS, *, loading: bool = False) -> PowerFlow:
-        """With the taps held: at `taps`, or else where they settle at nominal load."""
+        """Solve the cases with the taps held: at `taps`, or else where they settle at nominal load."""
 
     def settled_taps(self, loads: Floats, q: Floats) -> Floats:
-        """Where the regulators come to rest in one case, `(sources,)` and `(agents,)`."""
+        """Return where the regulators come to rest in one case, `(sources,)` and `(agents,)`."""
         return NO_TAPS
 
     def linearised(self, loads: Floats, q: Floats, taps: Floats = NO_TAPS) -> tuple[PowerFlow, Floats]:
-        """The flow, and `dv/dq` around it as `(cases, nodes, agents)`. Where it has no solution the slope is 0."""
+        """Return the flow, and `dv/dq` around it as `(cases, nodes, inverters)`, or 0 where it has no solution."""
         agents = len(q)
         nudges, trials = NUDGE * np.eye(agents, agents + 1, 1), agents + 1
         flow = self.flow(loads.repeat(trials, axis=1), (q[:, :, None] + nudges[:, None]).reshape(agents, -1), taps)
@@ -64,14 +64,14 @@ class Physics(ABC):
 
     @abstractmethod
     def solver(self, envs: int, varied: bool) -> Solver:
-        """For `envs` copies of this feeder. With `varied`, each env's is some part of it, put there by `install`."""
+        """Make a solver for `envs` copies of this feeder. With `varied`, `install` gives each env a part of it."""
 
     @abstractmethod
     def install(self, solver: Any, env: int, rows: Ints) -> None:
         """Make this feeder that of one env of a varied solver, in which `rows` are its nodes."""
 
     def relays(self, solver: Any, envs: int) -> Records:
-        """The state of each env's regulators, `(envs, regulators)`."""
+        """Return the state of each env's regulators, `(envs, regulators)`."""
         return np.zeros((envs, 0), RELAY)
 
     def taps_held(self, solver: Any, env: int, taps: Floats) -> AbstractContextManager[None]:
@@ -85,5 +85,5 @@ def tiles_for(envs: int) -> int:
 
 @inlined_kernel
 def own(table: Any, index: int) -> int:
-    """Where an env's or a tile's entry is, in a table that has one for each, or one for all."""
+    """Return where an env's or a tile's entry is, in a table that has one for each, or one for all."""
     return index if len(table) > 1 else 0

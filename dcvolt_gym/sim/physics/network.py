@@ -142,7 +142,7 @@ class NetworkSolver(NamedTuple):
 
 @inner_kernel
 def _finish(solver: NetworkSolver, env: int, state: Floats, tally: Floats, is_solved: bool) -> None:
-    """One env's sample, from its loads or its first solution: taps that are due move, and it is solved again."""
+    """Finish solving one env's sample: taps that are due move, and it is solved again."""
     indices, relays = solver.indices, solver.relays[env]
     terminals, terms = solver.terminals[own(solver.terminals, env)], solver.terms[own(solver.terms, env)]
     solved, drawn = tally[SOLVED], tally[DRAWN]

@@ -13,7 +13,7 @@ from dcvolt_gym.support.jit import parallel_kernel
 def advance_shares(
     state: Any, workspaces: Any, borders: Ints, actions: Floats, observations: Floats32, rewards: Floats
 ) -> int:
-    """Share k has the envs from `borders[k]` to `borders[k + 1]`, which are whole tiles, and workspace k."""
+    """Step the whole tiles from env `borders[k]` to `borders[k + 1]` on thread k, with workspace k."""
     boxed = [state]  # a parallel loop cannot take nested tuples, but it can take a list
     work, tally, levels = workspaces
     ended = 0
