@@ -29,7 +29,7 @@ Infos = dict[str, dict[str, Any]]
 
 
 class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
-    """The PettingZoo form of `VoltageEnv` has an agent `inverter_<bus>` for each row. An agent's action has shape `(1,)`.
+    """The PettingZoo form of `VoltageEnv`, with an agent `inverter_<bus>` and an action `(1,)` for each row.
 
     Infos have the same keys throughout, since some trainers cannot take keys that appear later. So they stay empty
     without `step_info`, and `metrics()` gives the episode's figures.
@@ -135,12 +135,12 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         return rows, rewards, terminated, truncated, {agent: figures.copy() for agent in agents}
 
     def state(self) -> Floats32:
-        """Return a central critic's state: all agents' rows, then every node's true voltage on their scale, in file order."""
+        """Return a central critic's state: all agents' rows, then every node's true voltage on their scale."""
         state: Floats32 = self._simulator.state()[0]
         return state
 
     def metrics(self, *, finished: bool = False) -> dict[str, float]:
-        """Return the episode's figures, as `VoltageEnv` does. Under a trainer that resets for you, ask for `finished=True`."""
+        """Return the episode's figures. Under a trainer that resets for you, ask for `finished=True`."""
         return of_env(self._metrics(finished))
 
     def render(self) -> Any:

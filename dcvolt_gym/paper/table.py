@@ -61,7 +61,7 @@ def recorded_plant(case: Case, folder: Path, task: str | None = None) -> Plant:
 
 
 def case_policy(case: Case, policy: str) -> Policy:
-    """Build a policy for a case. tuned-droop keeps its setting for the generated profile, so no recording is tuned on."""
+    """Build a policy for a case. tuned-droop keeps its generated profile's setting, so no recording is tuned on."""
     profile = case.recordings[0] if len(case.recordings) == 1 else None
     return build_policy(policy, Plant(load_scenario(case.task, profile=profile)))
 

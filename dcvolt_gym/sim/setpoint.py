@@ -65,7 +65,7 @@ class Planner:
         return self._latest_ac[1]
 
     def _refine_on_ac(self, target: Floats, loads: Floats, headroom: Floats) -> Floats:
-        """Take Gauss-Newton steps, cut short where a whole one would do harm. Taps rest where they would with no `q`."""
+        """Take Gauss-Newton steps, cut short where they would do harm. Taps rest where they would with no `q`."""
         physics, q = self._plant.physics, np.zeros_like(target)
         taps = physics.settled_taps(loads, q)
         for _ in range(self._rounds):
