@@ -22,7 +22,6 @@ from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.learn.vec_env import FeederVecEnv
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32, Ints
-from dcvolt_gym.support.errors import InputError
 
 FEEDER_FACTS = 3  # the lowest and the highest true voltage, and whether there are regulators
 
@@ -50,8 +49,6 @@ class TwinVecEnv(FeederVecEnv):
     batch_class = TwinBatch
 
     def __init__(self, plants: Sequence[Plant], envs: int, wiring: Wiring, reward: str, split: str = "train") -> None:
-        if envs % 2 or wiring.track != "local":
-            raise InputError("mappo plays a local policy in pairs of envs. Give it track = 'local' and an even `envs`.")
         super().__init__(plants, envs, wiring, reward, split)
         self.observation_space = spaces.Box(-np.inf, np.inf, (2 * wiring.inputs_per_agent + FEEDER_FACTS,))
         # The slots of each pair, as (2, agents).

@@ -1,9 +1,9 @@
 """A training recipe: everything but the seed that decides what is learned."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.control.loading.lookup import LEARNED
@@ -43,9 +43,27 @@ class Recipe(Settings):
     validation_tasks: tuple[str, ...] = ()  # those of `tasks` that choose the round to keep; by default all
     adapting: Adapting | None = None
 
+    @property
+    def is_model_based(self) -> bool:
+        return self.algorithm in ("bptt", "adjoint")
+
+    @model_validator(mode="after")
+    def _check_wiring(self) -> Self:
+        wiring, is_central = self.wiring, self.wiring.track == "central"
+        needs = {
+            'wiring.track = "local"': is_central and (self.is_model_based or self.algorithm == "mappo"),
+            "features as wiring.inputs": self.is_model_based and wiring.inputs == "raw",
+            "wiring.frames = 1, as its features hold the past": self.is_model_based and wiring.frames > 1,
+            'reward = "team" on the central track': is_central and self.reward == "local",
+            "an even number of envs, which it plays in pairs": self.algorithm == "mappo" and self.envs % 2,
+        }
+        if unmet := [need for need, is_unmet in needs.items() if is_unmet]:
+            raise ValueError(f"{self.algorithm} needs {', and '.join(unmet)}.")
+        return self
+
 
 def recipe_path(agent: str) -> Path:
-    """A shipped agent's recipe, or a recipe file."""
+    """Find the recipe of a shipped agent, or take `agent` as a recipe file's path."""
     if agent in LEARNED:
         return shipped("baselines", agent, "recipe.toml")
     if not Path(agent).suffix:

@@ -43,7 +43,7 @@ class Progress:
 
     @property
     def reference(self) -> str:
-        """What validation costs are divided by."""
+        """Validation costs are divided by those of this policy."""
         return "the starting policy" if "started_from" in self.identity else "tuned-droop"
 
     @property
@@ -62,11 +62,11 @@ class RunFolder:
 
     @property
     def draft(self) -> "RunFolder":
-        """Where a run that is to replace this one is trained."""
+        """A run that is to replace this one is trained in this folder."""
         return RunFolder(self.path.with_name(f".{self.path.name}.new"))
 
     def identity(self) -> dict[str, Any]:
-        """That of the run here, finished or not. Empty if there is none that can be read."""
+        """Read the recipe, seed and tasks of the run here, finished or not. With no readable run it is empty."""
         with suppress(ValueError, LookupError, TypeError):
             if (self.path / DESCRIPTION).exists():
                 return dict(json.loads(read_text(self.path / RECORD, limits.SETTINGS_BYTES)))

@@ -28,7 +28,7 @@ SAC_STEPS_PER_UPDATE = 16
 
 
 class _ShapedReward(VecEnvWrapper):
-    """Scaled, with the rare huge penalties (a bad start, a spike) tamed so that they do not drown the rest."""
+    """Scales rewards, and tames the rare huge penalties (a bad start, a spike) so that they do not drown the rest."""
 
     def __init__(self, venv: VecEnv, scale: float, floor: float) -> None:
         super().__init__(venv)

@@ -36,10 +36,14 @@ class TaskBatch:
         self.inputs = self._encode(slice(None))
 
     def step(self, outputs: Floats32) -> Floats:
-        """Returns the team rewards. Call `restart_ended` before the next step."""
-        self.observations, rewards, _ = self.simulator.step(self.interface.decode(self.observations, outputs))
-        self.inputs = self._encode(slice(None))
+        """Take a step and return the team rewards. Call `restart_ended` before the next step."""
+        observations, rewards, _ = self.simulator.step(self.interface.decode(self.observations, outputs))
+        self.observe(observations)
         return rewards
+
+    def observe(self, observations: Floats32) -> None:
+        self.observations = observations
+        self.inputs = self._encode(slice(None))
 
     def restart_ended(self) -> list[Ending]:
         over = self.simulator.over

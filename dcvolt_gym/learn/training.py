@@ -21,7 +21,6 @@ from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn.adapting import adapted_recipe, weights_digest
 from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
-from dcvolt_gym.learn.bptt import BpttTrainer
 from dcvolt_gym.learn.recipe import Recipe, load_recipe
 from dcvolt_gym.learn.run_folder import Progress, RunFolder, differences
 from dcvolt_gym.learn.sb3 import Sb3Trainer
@@ -35,10 +34,6 @@ from dcvolt_gym.support.locking import locked
 from dcvolt_gym.support.reading import read_text
 
 NEGLIGIBLE_COST = 1e-6  # keeps the ratio finite on a task that tuned-droop solves
-_TRAINERS: dict[str, Callable[[Recipe, Sequence[Plant], int], Trainer]] = {
-    "bptt": BpttTrainer,
-    "adjoint": AdjointTrainer,
-}
 
 
 @dataclass(frozen=True)
@@ -66,7 +61,7 @@ def plan_runs(
     overwrite: bool,
     start_from: str | None = None,
 ) -> list[Run]:
-    """A run of the recipe at `path` for each seed. `tasks` and `steps` replace the recipe's own."""
+    """Plan a run of the recipe at `path` for each seed. `tasks` and `steps` replace the recipe's own."""
     recipe, text = load_recipe(path, tasks=tasks, steps=steps), read_text(path, limits.SETTINGS_BYTES)
     beside = [path.parent / task if task.endswith(".toml") and not tasks else task for task in recipe.tasks]
     plants = [Plant(load_scenario(task)) for task in beside]
@@ -168,7 +163,7 @@ def _train_in(folder: RunFolder, run: Run, identity: dict[str, Any], report: Cal
 
 
 def make_trainer(recipe: Recipe, plants: Sequence[Plant], seed: int) -> Trainer:
-    return _TRAINERS.get(recipe.algorithm, Sb3Trainer)(recipe, plants, seed)
+    return (AdjointTrainer if recipe.is_model_based else Sb3Trainer)(recipe, plants, seed)
 
 
 def exported(trainer: Trainer, recipe: Recipe, plants: Sequence[Plant]) -> Learned:
@@ -210,7 +205,7 @@ def _learn(
 
 
 def _validation_costs(run: Run, policy: Policy | None = None) -> Any:
-    """On each task that validates, of the policy or else of the task's reference."""
+    """The mean cost on each task that validates is the policy's, or with no policy that of the task's reference."""
     episodes = run.recipe.validation_episodes
     played = [episode_metrics(plant, policy or own, "validation", 0, episodes) for plant, own in run.references]
     return np.array([metrics["cost"].mean() for metrics in played])

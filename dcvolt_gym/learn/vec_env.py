@@ -187,5 +187,5 @@ class FeederVecEnv(VecEnv):
         raise NotImplementedError("The slots share one simulator, so they have no methods of their own.")
 
     def env_is_wrapped(self, wrapper_class: Any, indices: VecEnvIndices = None) -> list[bool]:
-        """It does a `Monitor`'s work."""
+        """This env does a `Monitor`'s work, so it answers that it has one."""
         return [wrapper_class is Monitor for _ in self._slots(indices)]

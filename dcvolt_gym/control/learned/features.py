@@ -25,7 +25,6 @@ NAMES = (
     *("ripple", "other_ripple", "noise", "spent_above", "spent_below", "activity", "repeats"),
     *("x_self", "r_self", "rating"),
 )
-LEVELS, EXCESSES = slice(0, 6), slice(6, 11)
 EXCESS_SCALE = 4.0
 BOUND = 4.0  # of every feature
 

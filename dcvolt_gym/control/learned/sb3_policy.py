@@ -67,7 +67,7 @@ class Sb3Policy:
 
     @property
     def digest(self) -> str:
-        """Of what decides its actions, so that a stored result is never taken for that of a model trained further."""
+        """This hashes all that decides the actions, so that a model trained further never reuses a stored result."""
         arrays = [tensor.detach().cpu().numpy() for tensor in self._network.state_dict().values()]
         arrays += [np.asarray(value) for value in vars(self._normalizer).values()] if self._normalizer else []
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays) + bytes([self._features])).hexdigest()

@@ -15,12 +15,12 @@ from dcvolt_gym.support.reading import read_text
 MOST_INVERTERS = 32
 
 
-class Scope(NamedTuple):
+class TrainingRange(NamedTuple):
     tasks: tuple[str, ...]
-    is_general: bool  # it has the generalist's features and training, so any feeder within their ranges is in scope
+    is_general: bool  # it has the generalist's features and training, so it covers any feeder within their ranges
 
     def beyond(self, plant: Plant) -> str | None:
-        """Words that follow "was trained", if this plant is outside the scope."""
+        """If the plant is outside this range, say how, in words that follow "was trained"."""
         if not self.is_general:
             is_known = _feeder_name(plant.scenario.name) in map(_feeder_name, self.tasks)
             return None if is_known else "on " + ", ".join(task.replace("-v0", "") for task in self.tasks)
@@ -35,12 +35,12 @@ class Scope(NamedTuple):
         return next((words.format(*span) for value, span, words in checks if not span[0] <= value <= span[1]), None)
 
 
-def scope_of(run: Path) -> Scope | None:
-    """None for weights that come with no record."""
+def training_range_of(run: Path) -> TrainingRange | None:
+    """Read the range from a run's record. Weights that come with no record have none."""
     with suppress(ValueError, LookupError, TypeError, RecursionError):
         record = json.loads(read_text(run / RECORD, limits.SETTINGS_BYTES))
         is_general = record["recipe"]["wiring"]["inputs"] == "features-v2" and "validated_on" in record
-        return Scope(tuple(map(str, record["tasks"])), is_general)
+        return TrainingRange(tuple(map(str, record["tasks"])), is_general)
     return None
 
 

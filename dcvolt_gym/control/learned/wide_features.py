@@ -38,7 +38,7 @@ _MEMORY = record(
 
 
 class WideFeatures:
-    """Used as `LocalFeatures` is. `alert` is 0 for each inverter that has had nothing to do, and then it must rest."""
+    """These are called as `LocalFeatures` are. `alert` is 0 for an inverter that has had nothing to do, and must rest."""
 
     names = NAMES
 
@@ -63,7 +63,7 @@ class WideFeatures:
 
 
 def _nameplates(context: Context) -> Floats:
-    """The named ones, cut to the range that training covers, then a unit of `q` and the rating, in step limits."""
+    """Columns are NAMEPLATE_NAMES, cut to training's range, then a unit of `q` and the rating, in step limits."""
     step, half_band = context.step_limit, band_of(context).half_width
     x_self, ratings = np.maximum(context.x_self, 1e-12), np.asarray(context.ratings)
 

@@ -51,8 +51,12 @@ class Wiring(_Extended):
     residual: Residual | None = None
 
     @property
+    def feature_names(self) -> tuple[str, ...]:
+        return () if self.inputs == "raw" else _FEATURES[self.inputs].names
+
+    @property
     def inputs_per_agent(self) -> int:
-        return self.frames * (FEATURES if self.inputs == "raw" else len(_FEATURES[self.inputs].names))
+        return self.frames * (len(self.feature_names) or FEATURES)
 
 
 class FrameStack:
@@ -106,22 +110,28 @@ class NetworkIO:
         self._per_share = residual.volt_var * np.where(np.isinf(context.ratings), 0.0, VoltVar.per_share(context))
 
     def encode(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
-        """`(slots, inputs)`. Call it once for each observation."""
+        """Turn an observation into the network's `(slots, inputs)`. Call it once for each observation."""
         rows = self._features(observation, envs) if self._features else observation
         return (self._frames(rows, envs) if self._frames else rows).reshape(-1, self.inputs)
 
     @property
     def output_shares(self) -> np.float32 | Floats32:
-        """What the network's outputs are multiplied by. With `features-v2`, an inverter with nothing to do rests."""
+        """The network's outputs are multiplied by these. With `features-v2`, an inverter with nothing to do rests."""
         scale = np.float32(self.scale)
         return scale * self._features.alert if isinstance(self._features, WideFeatures) else scale
 
     def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
-        """Unclipped actions `(envs, agents)` from the outputs `(slots, outputs)` that answer `observation`."""
+        """Turn the outputs `(slots, outputs)` that answer `observation` into unclipped actions `(envs, agents)`."""
+        if self._residual.volt_var:
+            np.copyto(self._first_q, observation[..., OWN_Q], where=np.isnan(self._first_q))
+        actions = self.rule(observation)
+        actions += self.output_shares * np.minimum(np.maximum(outputs, -1), 1).reshape(actions.shape)
+        return actions
+
+    def rule(self, observation: Any) -> Floats:
+        """The network's output is added to these rule-based actions. Observations may have more leading axes."""
         droop = droop_action(deviation(observation, self.half_band), self.gain, self.deadband, self._step_limit)
         if self._residual.volt_var:
-            q = observation[..., OWN_Q]
-            np.copyto(self._first_q, q, where=np.isnan(self._first_q))
-            droop += (self._first_q + VoltVar.curve(observation, self.half_band) - q) * self._per_share
-        droop += self.output_shares * np.minimum(np.maximum(outputs, -1), 1).reshape(droop.shape)
+            target = self._first_q + VoltVar.curve(observation, self.half_band)
+            droop += (target - observation[..., OWN_Q]) * self._per_share
         return droop

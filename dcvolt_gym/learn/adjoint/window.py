@@ -1,127 +1,78 @@
-"""One task's envs over a window of steps: what happened in them, and each one's linear model."""
+"""One task's envs over a window of steps, and the gradient of their cost."""
 
 import numpy as np
 
 from dcvolt_gym.control.learned.wiring import Wiring
-from dcvolt_gym.grid.sensitivities import NetworkSensitivities
 from dcvolt_gym.learn.adjoint import sweep
+from dcvolt_gym.learn.adjoint.options import Options
+from dcvolt_gym.learn.model import DifferentiableModel, Step
 from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.sim.objective import TAPS
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.step.layout import LATEST
-from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.sim.step.layout import LATEST, OWN_Q
+from dcvolt_gym.support.arrays import Floats32
 
 FIRST_GUESS = 5e-4  # of an episode's cost
 FORGETTING = 0.25  # for each unscored window, so that a bad start does not make all that follows look small
+COLLAPSE = 0.01  # a mean squared excess that only a blackout reaches
+NUDGE = 1e-6
 
 
 class Window:
-    """An env's controls are its inverters' `q`, and then its taps. Episodes begin only between windows."""
+    """Episodes begin only between windows."""
 
-    def __init__(self, plant: Plant, envs: int, wiring: Wiring, steps: int, first_seed: int) -> None:
+    def __init__(self, plant: Plant, envs: int, wiring: Wiring, options: Options, first_seed: int) -> None:
         self.batch = TaskBatch(plant, envs, wiring, "train", keep_voltages=True)
         self.batch.reset([first_seed + env for env in range(envs)])
-        simulator, agents = self.batch.simulator, plant.agents
-        self._plant, self._steps, self._played = plant, steps, 0
-        nodes, relays = simulator.voltages.shape[2], simulator.taps.shape[1]
-        self._models = sweep.Models(
-            slopes=np.zeros((envs, nodes, agents + relays)),
-            metered=np.zeros((envs, agents, agents + relays)),
-            relayed=np.zeros((envs, relays, agents + relays)),
-            inverters=np.zeros((envs, agents), sweep.INVERTER),
-        )
-        self._scored = np.zeros((envs, nodes))
-        self._moves = np.zeros((steps, envs, agents), sweep.MOVE)
-        self._pulls, self._squares = np.zeros((steps, envs, agents + relays)), np.zeros((steps, envs))
-        self._taps, self._relay_errors = np.zeros((2, steps + 1, envs, relays))
-        self._clock, self._running = np.zeros((2, steps, envs))
-        self._sums = np.zeros((2, envs))  # of each episode's weighted mean squares so far, and of the weights
-        for env in range(envs):
-            self._begin(env)
+        self._model, self._plant, self._options = DifferentiableModel(self.batch.simulator), plant, options
+        self._steps: list[Step] = []
+        self._played = 0
+        self._seen = np.zeros((options.window, *self.batch.observations.shape))
+        self._shares = np.zeros(self._seen.shape[:-1], np.float32)
+        self._clock, self._running = np.zeros((2, options.window, envs))
+        self._sums = np.repeat([[FIRST_GUESS**2], [1.0]], envs, axis=1)  # of weighted mean squares, and of the weights
 
-    def play(self, step: int, outputs: Floats32) -> None:
-        batch, simulator, band = self.batch, self.batch.simulator, self._plant.band
-        if step == 0:
-            self._taps[0] = simulator.taps
-        self._clock[step], self._running[step] = simulator.steps_taken, ~simulator.over
-        moves = self._moves[step]
-        moves["voltage"], moves["share"] = batch.observations[..., LATEST], batch.interface.output_shares
-        batch.step(outputs)
-        moves["q"], moves["dq"], moves["room"] = simulator.q, simulator.dq, simulator.room
-        sweep.add_excess(
-            simulator.voltages,
-            self._scored,
-            band.centre,
-            band.half_width,
-            self._models.slopes,
-            self._pulls[step],
-            self._squares[step],
-        )
-        if self._taps.shape[2]:
-            self._taps[step + 1], self._relay_errors[step] = simulator.taps, simulator.relay_errors
+    def play(self, outputs: Floats32) -> None:
+        batch, at = self.batch, len(self._steps)
+        self._clock[at], self._running[at] = batch.simulator.steps_taken, ~batch.simulator.over
+        self._seen[at], self._shares[at] = batch.observations, batch.interface.output_shares
+        observations, step = self._model.step(batch.interface.decode(batch.observations, outputs))
+        batch.observe(observations)
+        self._steps.append(step)
 
-    def gradient(self, outputs: Floats32, inputs: Floats32, slopes: Floats32, prices: sweep.Prices) -> Floats32:
-        """Of the window's cost with respect to each output `(steps, slots)`. `slopes` are theirs by the inputs."""
-        plant, interface, taps = self._plant, self.batch.interface, np.diff(self._taps, axis=0)
-        # A collapse says nothing that the steps before it did not.
-        counted = self._running * (self._squares < sweep.COLLAPSE * self._scored.sum(axis=1) * plant.samples_per_step)
-        weights = counted * np.where(self._clock >= plant.unscored_steps, 1.0, prices.unscored_weight)
-        squares = self._squares + (self._moves["dq"] ** 2).sum(axis=2) + TAPS.weight**2 * np.abs(taps).sum(axis=2)
-        readings = self._scored.sum(axis=1) * plant.samples_per_step
+    def gradient(self, outputs: Floats32, slopes: Floats32) -> Floats32:
+        """The gradient of the window's cost by `outputs`, `(steps, slots)`, whose `slopes` by the signals are given."""
+        plant, options, played = self._plant, self._options, Step._make(map(np.array, zip(*self._steps, strict=True)))
+        self._steps.clear()
+        samples = self._model.scored.sum(axis=1) * plant.samples_per_step
+        counted = self._running * (played.cost < COLLAPSE * samples)  # the steps before a collapse say all there is
+        weights = counted * np.where(self._clock >= plant.unscored_steps, 1.0, options.unscored_weight)
         self._sums[:, self._clock[0] <= plant.unscored_steps] *= FORGETTING
-        self._sums += (weights * squares).sum(axis=0) / readings, weights.sum(axis=0)
+        self._sums += (weights * played.cost).sum(axis=0) / samples, weights.sum(axis=0)
         # An episode's cost is the root of its mean square. A power above a half lets the easy feeders count too.
-        typical = (self._sums[0] / self._sums[1] + prices.cost_floor**2) / FIRST_GUESS**2
-        weights /= readings * typical**prices.power * FIRST_GUESS**2 * self._steps
+        typical = (self._sums[0] / self._sums[1] + options.cost_floor**2) / FIRST_GUESS**2
+        weights /= samples * typical**options.power * FIRST_GUESS**2 * options.window
 
-        rules = sweep.Rules(
-            plant.scenario.inverters.step_limit,
-            interface.half_band,
-            interface.deadband,
-            plant.scenario.timing.control_s,
-        )
-        gains = np.ones(len(readings)) * np.ravel(interface.gain)
-        record = sweep.Played(self._moves, self._pulls, weights, taps, self._relay_errors)
-        shape = (*self._moves.shape, -1)
-        gradient = np.zeros(self._moves.shape, np.float32)
-        network = (outputs.reshape(shape[:-1]), inputs.reshape(shape), slopes.reshape(shape))
-        sweep.sweep_back(rules, prices, self._models, gains, record, *network, gradient)
+        outputs, rule = outputs.reshape(self._shares.shape), self.batch.interface.rule
+        feedback = slopes.reshape(*outputs.shape, -1) * (self._shares * (np.abs(outputs) < 1))[..., None]
+        # The rule's slopes are measured on the rule itself, so that none of its parts can be left out.
+        for signal, column in ((sweep.READING, LATEST), (sweep.OWN_Q, OWN_Q)):
+            nudged = self._seen + NUDGE * (np.arange(self._seen.shape[-1]) == column)
+            feedback[..., signal] += (rule(nudged) - rule(self._seen)) / NUDGE
+        beyond = played.relay_errors - played.relay_errors.clip(-options.relay_margin, options.relay_margin)
+        control_s, by_actions = plant.scenario.timing.control_s, np.zeros(outputs.shape, np.float32)
+        by_relays = 2 * options.relay_price * control_s * beyond
+        settings = (plant.scenario.inverters.step_limit, control_s, options.discount)
+        sweep.sweep_back(self._model.slopes, played, weights, by_relays, feedback, *settings, by_actions)
+        # A saturated output is still drawn back where that would help, or it could never return.
+        gradient: Floats32 = by_actions * self._shares * ((np.abs(outputs) < 1) | (by_actions * outputs > 0))
         return gradient
-
-    @property
-    def is_over(self) -> bool:
-        return bool(self.batch.simulator.over.all())
 
     def restart_ended(self) -> None:
         """At first the envs also restart one by one, so that later windows hold all stages of an episode."""
         simulator, before = self.batch.simulator, self._played
-        self._played += self._steps
+        self._played += self._options.window
         early = np.arange(simulator.envs) * self._plant.steps / simulator.envs
-        for env in np.flatnonzero(simulator.over | ((before < early) & (early <= self._played))).tolist():
-            self.batch.restart(env)
-            self._begin(env)
-
-    def _begin(self, env: int) -> None:
-        simulator, models = self.batch.simulator, self._models
-        plant, delays = simulator.plant_of(env), simulator.episode(env).meter_delays
-        slopes, relayed = _slopes(plant)
-        controls, scored = slopes.shape[1], plant.feeder.scored
-        for table in (models.slopes, models.metered, models.relayed, self._scored):
-            table[env] = 0.0
-        self._scored[env, plant.rows[scored]] = 1.0
-        models.slopes[env, plant.rows, :controls] = slopes
-        models.metered[env, :, :controls] = plant.model.metered(slopes)
-        models.relayed[env, : len(relayed), :controls] = relayed
-        rated = np.isfinite(plant.ratings) & (plant.ratings > 0)
-        models.inverters[env]["per_rating"] = np.divide(1.0, plant.ratings, out=np.zeros(plant.agents), where=rated)
-        models.inverters[env]["delay"] = 0 if delays is None else delays
-        self._sums[:, env] = FIRST_GUESS**2, 1.0
-
-
-def _slopes(plant: Plant) -> tuple[Floats, Floats]:
-    """Of the nodes' voltages and of the relays', by the controls."""
-    model = plant.model
-    if plant.physics.linear or not isinstance(model, NetworkSensitivities) or not model.grid.regulators:
-        return model.slope, np.empty((0, plant.agents))
-    per_tap, relayed = model.tap_slopes
-    return np.concatenate([model.slope, per_tap], axis=1), relayed
+        if ended := np.flatnonzero(simulator.over | ((before < early) & (early <= self._played))).tolist():
+            self.batch.restart(*ended)
+            self._sums[:, ended] = [[FIRST_GUESS**2], [1.0]]

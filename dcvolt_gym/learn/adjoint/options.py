@@ -1,20 +1,24 @@
-"""Drawing the settings that a scenario fixes for all its episodes, so that a policy cannot tell a family by them."""
+"""A recipe's `[options]` for `bptt` and `adjoint`."""
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AliasChoices, Field
 
 from dcvolt_gym.control.learned.wide_features import HALF_BANDS
+from dcvolt_gym.learn.recipe import Count
 from dcvolt_gym.sim.band import DEFAULT_BAND, Band
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.support.draws import Draws
-from dcvolt_gym.support.settings import Positive, PositiveSpan, Settings, validate
+from dcvolt_gym.support.settings import NonNegative, Positive, PositiveSpan, Settings, Share, validate
 
 Start = Literal["zero", "sparing", "planned"]
 
 
 class Variety(Settings):
-    """A task's swings and source voltage are written for the default band, and follow the one that is drawn."""
+    """These tasks draw the settings that a scenario fixes, so that a policy cannot tell a family by them.
+
+    A task's swings and source voltage are written for the default band, and follow the one that is drawn.
+    """
 
     tasks: tuple[str, ...] = ()
     centre: PositiveSpan = (0.99, 1.02)
@@ -41,3 +45,21 @@ class Variety(Settings):
             ranges["swing"] = tuple(scale * each for each in family.swing)
             changes["feeder"] = family.model_copy(update=ranges)
         return scenario.model_copy(update=changes)
+
+
+class Options(Settings):
+    window: Count = 60  # control steps that a gradient flows through
+    discount: Share = 1.0
+    unscored_weight: Share = 0.2
+    cost_floor: Positive = 1.5e-4  # keeps nearly perfect episodes from taking all the weight
+    power: Share = 0.65  # of an episode's mean square, by which its gradient is divided
+    relay_price: NonNegative = 0.3  # for each second, of a relay's squared error past `relay_margin`
+    relay_margin: NonNegative = 0.005
+    # The most that one env's gradient may be, over the batch's root mean square. Release 0.2 had the second name.
+    gradient_cap: Positive = Field(4.0, validation_alias=AliasChoices("gradient_cap", "largest_pull"))
+    envs: dict[str, Count] = Field(default_factory=dict)  # by task, in place of the recipe's
+    weights: dict[str, Positive] = Field(default_factory=dict)  # by task, of each of its envs
+    variety: Variety = Variety()
+
+
+DEFAULTS = {"adjoint": {}, "bptt": {"window": 96, "unscored_weight": 0.1, "cost_floor": 3e-4, "power": 0.5}}
