@@ -13,7 +13,7 @@ import numpy as np
 
 import dcvolt_gym
 from dcvolt_gym.control.learned.network import Learned, load_learned
-from dcvolt_gym.control.learned.training_range import scope_of
+from dcvolt_gym.control.learned.training_range import training_range_of
 from dcvolt_gym.control.loading.lookup import LEARNED, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, play
 from dcvolt_gym.control.rules.droop import Droop
@@ -67,9 +67,9 @@ def droops_alone() -> dict[str, Any]:
     found = {}
     for agent in LEARNED:
         run = trained_runs(agent)[0]
-        trained, scope = load_learned(run), scope_of(run)
-        if trained.description.wiring.residual and scope:
-            suite = FIELD if suites()[FIELD][0] in scope.tasks else CHALLENGE
+        trained, training = load_learned(run), training_range_of(run)
+        if trained.description.wiring.residual and training:
+            suite = FIELD if suites()[FIELD][0] in training.tasks else CHALLENGE
             silent = Learned(trained.description, {name: 0 * array for name, array in trained.weights.items()})
             board = dcvolt_gym.evaluate({"alone": silent}, suites=suite)
             (row,) = (row for row in board["entries"] if row["policy"] == "alone")

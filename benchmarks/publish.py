@@ -22,7 +22,7 @@ from dcvolt_gym.bench.report.standings import Board, standings
 from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
 from dcvolt_gym.bench.results.merge import merge
-from dcvolt_gym.control.learned.training_range import scope_of
+from dcvolt_gym.control.learned.training_range import training_range_of
 from dcvolt_gym.control.loading.lookup import LEARNED, REFERENCES, build_policy, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, record
 from dcvolt_gym.envs.viewer import draw_feeder
@@ -131,8 +131,8 @@ def _released_tables(studies: dict[str, Any]) -> Iterator[Placed]:
 
 
 def _card_tables(agent: str, board: Board, alone: dict[str, Any] | None) -> Iterator[Placed]:
-    card, scope = ROOT / "baselines" / agent / "README.md", scope_of(trained_runs(agent)[0])
-    suite = FIELD if scope and suites()[FIELD][0] in scope.tasks else CHALLENGE
+    card, training = ROOT / "baselines" / agent / "README.md", training_range_of(trained_runs(agent)[0])
+    suite = FIELD if training and suites()[FIELD][0] in training.tasks else CHALLENGE
     entry: Any = next(row for row in board["entries"] if row["policy"] == agent)
     rows = []
     for task in suites()[suite]:

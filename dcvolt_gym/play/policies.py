@@ -12,7 +12,7 @@ from typing import Any
 
 from dcvolt_gym.control.learned.network import DESCRIPTION, WEIGHTS, load_learned
 from dcvolt_gym.control.learned.sb3_policy import Sb3Policy
-from dcvolt_gym.control.learned.training_range import Scope, scope_of
+from dcvolt_gym.control.learned.training_range import TrainingRange, training_range_of
 from dcvolt_gym.control.loading import lookup
 from dcvolt_gym.control.loading.lookup import SHIPPED
 from dcvolt_gym.control.loading.user_code import UserCode
@@ -38,7 +38,7 @@ class LoadedPolicy:
     training_seeds: tuple[str, ...] = ()
     is_code: bool = False  # a user's, so its digest does not settle what it does
     loaded: LoadedFiles = field(default_factory=LoadedFiles)  # grows as it is played
-    scope: Scope | None = None  # of a trained policy
+    training: TrainingRange | None = None  # of a trained policy
 
     @property
     def shipped(self) -> bool:
@@ -73,7 +73,9 @@ def warn_if_untrained(policies: Sequence[LoadedPolicy], plants: Sequence[Plant])
     """One line for each group of policies that play the same tasks outside what they were trained for."""
     groups: dict[tuple[str, str], list[str]] = {}
     for each in policies:
-        outside = {plant.scenario.name: why for plant in plants if each.scope and (why := each.scope.beyond(plant))}
+        outside = {
+            plant.scenario.name: why for plant in plants if each.training and (why := each.training.beyond(plant))
+        }
         if outside:
             whole = [
                 suite for suite in dict.fromkeys(map(suite_of, outside)) if {*suites().get(suite, "?")} <= {*outside}
@@ -103,7 +105,7 @@ def load_seeds(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> L
         tuple(f"seed{number}" for number in range(len(sources))),
         any(part.is_code for part in parts),
         loaded,
-        parts[0].scope,
+        parts[0].training,
     )
 
 
@@ -123,7 +125,12 @@ def load_policy(policy: Any, name: str | None = None, limit: TimeLimit | None = 
             raise InputError(f"{path} is being written. Run this again when its training has finished.")
         seeds = tuple(run.name for run in runs)
         return LoadedPolicy(
-            name or shown[-LONGEST_NAME:], networks, (f"./{_portable(path)}",), digest, seeds, scope=scope_of(runs[0])
+            name or shown[-LONGEST_NAME:],
+            networks,
+            (f"./{_portable(path)}",),
+            digest,
+            seeds,
+            training=training_range_of(runs[0]),
         )
     if lookup.is_tuned_file(str(policy)):
         tuned = TunedSettings(path)
@@ -139,7 +146,9 @@ def _shipped(name: str) -> LoadedPolicy:
             raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
         runs = lookup.trained_runs(name)
         seeds = tuple(run.name for run in runs)
-        return LoadedPolicy(name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, scope=scope_of(runs[0]))
+        return LoadedPolicy(
+            name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, training=training_range_of(runs[0])
+        )
     kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
     files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
     return LoadedPolicy(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))

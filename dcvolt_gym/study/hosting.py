@@ -117,7 +117,7 @@ def run_study(
     untrained = [
         f"This feeder is outside the training of {each.name}, which was trained {why}."
         for each in loaded
-        if each.scope and each.name not in skipped and (why := each.scope.beyond(plant))
+        if each.training and each.name not in skipped and (why := each.training.beyond(plant))
     ]
     return Study(plant, largest_mw, margins, seed, episodes, results, [*skipped.values(), *untrained])
 

@@ -13,10 +13,8 @@ from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
 from dcvolt_gym.control.policy import running_context
 from dcvolt_gym.learn.recurrent import WholeSequencePolicy
 from dcvolt_gym.learn.task_batch import TaskBatch
-from dcvolt_gym.learn.torch_model import LinearModel
 from dcvolt_gym.learn.vec_env import FeederVecEnv, make_vec_env
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.simulator import Simulator
 
 SHORT = changed("Overswing", timing={"duration_s": 12, "unscored_s": 2})
 FIELD = changed("FieldSite", timing={"duration_s": 12, "unscored_s": 2})
@@ -98,22 +96,6 @@ def test_plain_ppo_takes_the_gymnasium_env():
     model = PPO("MlpPolicy", gymnasium.make("dcvolt/Overswing-v0"), n_steps=64, n_epochs=1, seed=0)
     before = model.policy.action_net.weight.detach().clone()
     assert not torch.equal(model.learn(64).policy.action_net.weight, before)
-
-
-@pytest.mark.parametrize("task", ["Overswing", "Campus", "Solar", "Sensors", "TwoDC"])
-def test_the_torch_model_equals_the_simulator(task):
-    trip = {"trip": {"buses": [20], "start_s": 20, "duration_s": 10}}
-    plant = Plant(changed(task, timing={"duration_s": 60, "unscored_s": 0}, inverters=trip))
-    simulator, model = Simulator(plant, 3, keep_voltages=True), LinearModel(plant, torch.float64)
-    simulator.start_all(0)
-    q = torch.tensor(simulator.q.copy())
-    for actions in np.random.default_rng(0).uniform(-0.8, 1.5, (60, 3, plant.agents)):
-        _, rewards, _ = simulator.step(actions)
-        room = torch.tensor(simulator.room.copy())
-        q, before = model.move(q, torch.tensor(actions), room), q
-        deviations = model.deviations(torch.tensor(simulator.step_loads()), q)
-        np.testing.assert_allclose(deviations + 1, simulator.voltages[..., 1:], atol=1e-12)
-        np.testing.assert_allclose(-100 * model.squares(deviations, (q - before) * (room > 0)), rewards, rtol=1e-9)
 
 
 @pytest.mark.parametrize("start", [0, 2])

@@ -9,11 +9,12 @@ from helpers import changed, dcvolt
 from dcvolt_gym import make_policy
 from dcvolt_gym.control.learned.network import load_learned
 from dcvolt_gym.control.learned.wide_features import NAMES
-from dcvolt_gym.learn.adjoint import sweep
 from dcvolt_gym.learn.adjoint.optimizer import Soap
+from dcvolt_gym.learn.adjoint.options import Options
 from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
 from dcvolt_gym.learn.recipe import load_recipe, recipe_path
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.support.settings import validate
 
 RECIPE = load_recipe(recipe_path("generalist"))
 OWN = """version = 1
@@ -30,8 +31,8 @@ duration_s = 120
 """
 
 
-def trainer_for(scenario, envs=2, **options):
-    recipe = RECIPE.model_copy(update={"envs": envs, "options": {"window": 25, "largest_pull": 1e9} | options})
+def trainer_for(scenario, recipe=RECIPE, **options):
+    recipe = recipe.model_copy(update={"envs": 2, "options": {"window": 25, "gradient_cap": 1e9} | options})
     return AdjointTrainer(recipe, [Plant(scenario)], 0)
 
 
@@ -46,15 +47,23 @@ def test_the_torch_and_numpy_forms_agree():
     np.testing.assert_allclose(trainer._values[-1].reshape(-1, 1), expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("delay_s", [0, 2])
-def test_the_gradient_is_that_of_the_simulated_cost(delay_s):
+@pytest.mark.parametrize(
+    ("agent", "delay_s", "volt_var"), [("generalist", 0, 0), ("generalist", 2, 0), ("generalist", 0, 1), ("bptt", 1, 1)]
+)
+def test_the_gradient_is_that_of_the_simulated_cost(agent, delay_s, volt_var):
     """With weights only on the inputs that the sweep follows exactly, it must match finite differences."""
     narrow = {"band": [0.995, 1.005], "sensors": {"delay_s": delay_s}, "timing": {"unscored_s": 0}}
-    scenario = changed("Overswing", site={"swing": 0.006}, inverters={"ratings_mva": 90, "step_limit": 0.02}, **narrow)
-    trainer = trainer_for(scenario, power=0)
-    exact = [NAMES.index("voltage"), NAMES.index("voltage_excess"), *sweep.FOLLOWING[sweep.Q :]]
+    inverters = {"ratings_mva": 9 if volt_var else 90, "step_limit": 0.02}
+    scenario = changed("Overswing", site={"swing": 0.006}, inverters=inverters, **narrow)
+    recipe = load_recipe(recipe_path(agent), activation="tanh" if agent == "bptt" else "relu")
+    wiring = recipe.wiring.model_copy(
+        update={"residual": recipe.wiring.residual.model_copy(update={"volt_var": volt_var})}
+    )
+    trainer = trainer_for(scenario, recipe.model_copy(update={"wiring": wiring}), power=0)
+    exact = ("voltage", "voltage_excess", "q", "last_action", "step", "earlier_step", "q_above_mean")
+    exact += ("above_quick_mean", "above_slow_mean")
     first, *_, last = trainer._layers
-    first.weight.data[:, [column for column in range(len(NAMES)) if column not in exact]] = 0
+    first.weight.data[:, [name not in exact for name in wiring.feature_names]] = 0
     last.weight.data *= 10
 
     def cost(direction, size):
@@ -143,3 +152,7 @@ def test_adapting_keeps_the_shipped_weights_unless_validation_improves(kept, tmp
 def test_adapting_refuses_what_it_cannot_start_from(arguments, message, tmp_path):
     assert message in dcvolt("train", *arguments, "--task", "Overswing", "--out", tmp_path).err
     assert not list(tmp_path.iterdir())
+
+
+def test_a_recipe_of_release_0_2_names_the_gradient_cap_otherwise():
+    assert validate(Options, {"largest_pull": 2}, "options").gradient_cap == 2

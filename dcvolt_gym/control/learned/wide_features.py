@@ -38,7 +38,7 @@ _MEMORY = record(
 
 
 class WideFeatures:
-    """These are called as `LocalFeatures` are. `alert` is 0 for an inverter that has had nothing to do, and must rest."""
+    """These are called as `LocalFeatures` are. `alert` is 0 for an inverter with nothing to do, which must rest."""
 
     names = NAMES
 

@@ -107,7 +107,7 @@ def draw_design(family: Family, draws: Draws, band: tuple[float, float]) -> Desi
 
 
 def largest_design(family: Family) -> Design:
-    """Every bus, load and regulator that a draw can have. Its figures mean nothing."""
+    """Design a feeder with every bus, load and regulator that a draw can have. Its figures mean nothing."""
     count, conductor, kv = family.trunk_spans[1], family.trunk_conductors[0], family.kv[0]
     ends = range(2 * SUBSTATION, (count + 2) * SUBSTATION, SUBSTATION)
     banks = [Bank(end, 1.0, 0.02, 30.0, 0j) for end in ends[: family.regulators[1]]]
@@ -126,7 +126,7 @@ def largest_design(family: Family) -> Design:
 
 
 def _draw_trunk(family: Family, draws: Draws) -> tuple[Trunk, dict[int, complex]]:
-    """Also returns the impedance from the source to each trunk bus."""
+    """Draw the trunk, and return it with the impedance from the source to each of its buses."""
     kv, conductor = draws.choice(family.kv), draws.choice(family.trunk_conductors)
     count, km = draws.between(*family.trunk_spans), draws.uniform(*family.trunk_km) * kv / REFERENCE_KV
     size = draws.uniform(*family.transformer_percent) / 100 / family.transformer_share
@@ -183,7 +183,7 @@ def _draw_sites(family: Family, draws: Draws, buses: list[int]) -> list[Site]:
 def _estimate_swing(
     family: Family, trunk: Trunk, reach: dict[int, complex], sites: list[Site], load: float, band: tuple[float, float]
 ) -> float:
-    """The AC swing of all sites together, as one site behind one impedance. inf if none would build it."""
+    """Estimate the AC swing of all sites, as one site behind one impedance. It is inf if none would build it."""
     peak = sum(site.peak for site in sites)
     z = sum(site.peak * reach[site.bus] for site in sites) / peak
     powers = [site.peak * complex(1, math.tan(math.acos(site.power_factor))) for site in sites]
@@ -245,7 +245,7 @@ def _draw_loads(family: Family, draws: Draws, phases: dict[int, int], total: flo
 def _draw_pv(
     family: Family, draws: Draws, phases: dict[int, int], sites: list[Site], total: float
 ) -> tuple[dict[int, float], dict[int, float]]:
-    """The plants' peaks, or none at night, and every inverter's rating."""
+    """Draw the PV plants' peaks, of which there are none at night, and every inverter's rating."""
     taken = {site.bus: site.rating for site in sites}
     buses = draws.sample([bus for bus in phases if bus not in taken], family.inverters[1] - len(sites))
     present = buses[: draws.between(*family.inverters) - len(sites)]

@@ -14,7 +14,7 @@ ABOUT = "A generated feeder from dcvolt-gym. Its sites, PV plants and inverters 
 
 
 def feeder_file(design: Design) -> tuple[str, str]:
-    """Its name and its text."""
+    """Return the name and the text of the design's file."""
     return ("feeder.dss", _opendss(design)) if design.three_phase else ("feeder.m", _matpower(design))
 
 

@@ -19,7 +19,7 @@ def as_grid(design: Design) -> Grid:
 
 
 def ohms_per_km(span: Span) -> Complexes:
-    """A three-phase feeder's line, as a matrix over its phases."""
+    """Return the impedance of a three-phase feeder's line, as a matrix over its phases."""
     impedance: Complexes = complex(*span.conductor[:2]) * np.eye(1 if span.phase else 3) + EARTH_RETURN
     return impedance
 

@@ -62,7 +62,7 @@ class AdjointTrainer(Trainer):
         for at, (plant, window) in enumerate(zip(self._plants, self._windows, strict=True)):
             if plant.scenario.name not in self._options.variety.tasks:
                 window.restart_ended()
-            elif window.batch.simulator.over.all() or self._updates == at + 1:  # the early end sets the tasks out of step
+            elif window.batch.simulator.over.all() or self._updates == at + 1:  # an early end staggers the tasks
                 self._windows[at] = self._varied(plant, window.batch.simulator.envs)
         return self._steps_per_update
 
