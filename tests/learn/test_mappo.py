@@ -8,7 +8,7 @@ from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
 from dcvolt_gym.control.policy import running_context
 from dcvolt_gym.control.rules.droop import VoltVar
 from dcvolt_gym.learn.mappo import TwinVecEnv
-from dcvolt_gym.learn.recipe import load_recipe
+from dcvolt_gym.learn.recipe import load_recipe, recipe_path
 from dcvolt_gym.learn.sb3 import Sb3Trainer
 from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.sim.plant import Plant
@@ -68,7 +68,7 @@ def test_twins_play_the_same_episodes_even_after_one_collapses():
     np.testing.assert_allclose(rows[0, 5:10], rows[:8, :5].mean(axis=0), atol=1e-6)
     assert (rows[:, 10] <= rows[:, 0] + 1e-6).all() and (rows[:, 0] <= rows[:, 11] + 1e-6).all()
     with pytest.raises(InputError, match="even"):
-        TwinVecEnv([FIELD], 3, Wiring(), "local")
+        load_recipe(recipe_path("mappo"), envs=3)
 
 
 def test_a_whole_share_of_volt_var_is_volt_var_in_each_new_episode():
