@@ -37,7 +37,8 @@ class AdjointTrainer(Trainer):
         followed = [name for name in names if name in FEATURE_SLOPES]
         self._followed = [names.index(name) for name in followed]
         self._is_level = np.array([not name.endswith("_excess") for name in followed])
-        self._by_signals = np.float32([[FEATURE_SLOPES[name].get(k, 0) for k in range(SIGNALS)] for name in followed])
+        table = [[FEATURE_SLOPES[name].get(signal, 0) for signal in range(SIGNALS)] for name in followed]
+        self._by_signals = np.array(table, np.float32)
 
         counts = [options.envs.get(plant.scenario.name, recipe.envs) for plant in plants]
         self._windows = [
@@ -133,4 +134,4 @@ class AdjointTrainer(Trainer):
         self._typical_size += (0.05 if self._typical_size else 1.0) * (typical - self._typical_size)
         shares = [np.minimum(most / (size + 1e-30), 1.0).astype(np.float32)[:, None] for size in sizes]
         capped = [(each * share).reshape(len(each), -1) for each, share in zip(gradients, shares, strict=True)]
-        return np.nan_to_num(np.concatenate(capped, axis=1))
+        return np.asarray(np.nan_to_num(np.concatenate(capped, axis=1)))
