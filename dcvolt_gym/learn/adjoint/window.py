@@ -7,7 +7,6 @@ from dcvolt_gym.learn.adjoint import sweep
 from dcvolt_gym.learn.adjoint.options import Options
 from dcvolt_gym.learn.model import DifferentiableModel, Step
 from dcvolt_gym.learn.task_batch import TaskBatch
-from dcvolt_gym.sim.objective import TAPS
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.step.layout import LATEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats32
