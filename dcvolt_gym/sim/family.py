@@ -4,15 +4,11 @@ from dcvolt_gym.grid.generated.design import Design, draw_design, largest_design
 from dcvolt_gym.grid.generated.grids import as_grid
 from dcvolt_gym.sim.scenario import Scenario, Solar
 from dcvolt_gym.support.draws import Draws
-from dcvolt_gym.support.errors import InputError
 
 
 def design_of(scenario: Scenario, key: int) -> Design:
     assert scenario.family is not None
-    try:
-        return draw_design(scenario.family, Draws(key).fork("feeder"), scenario.band)
-    except InputError as error:
-        raise InputError(f"{scenario.name}: {error}") from None
+    return draw_design(scenario.family, Draws(key).fork("feeder"), scenario.band)
 
 
 def draw_scenario(scenario: Scenario, key: int) -> Scenario:

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, 
 
 from dcvolt_gym.grid.buses import Bus, BusField
 from dcvolt_gym.grid.feeder import Feeder, Grid
+from dcvolt_gym.grid.generated.design import check_family
 from dcvolt_gym.grid.generated.family import Family
 from dcvolt_gym.grid.network.tap_control import TapControl, with_regulators
 from dcvolt_gym.grid.radial.case33bw import BASE_MVA, case33bw
@@ -223,6 +224,8 @@ class Scenario(Settings):
         faults = [*(self._generated_faults() if self.family else self._placement_faults()), *self._inverter_faults()]
         if faults:
             raise ValueError("\n    ".join(faults))
+        if self.family:
+            check_family(self.family, self.band)
         return self
 
     def _generated_faults(self) -> Iterator[str]:

@@ -204,7 +204,8 @@ def test_a_range_of_inverters_leaves_the_rest_without_a_rating():
         (lambda: family(buses=[200, 300]), "give 10 to 74 buses"),
         (lambda: family(sites=9), "each site has an inverter"),
         (lambda: family(trunk_kms=3), "Did you mean 'trunk_km'"),
-        (lambda: play(family(swing=[0.5, 0.6])), "Widen those ranges"),
+        (lambda: family(swing=[0.5, 0.6]), "Widen those ranges"),
+        (lambda: family(swing=[0.07, 0.070001]), "Widen those ranges"),
         (lambda: short("FieldSite", site={"bus": 4, "peak_mw": 3}), "a site's size is drawn"),
         (lambda: short("FieldSite", inverters={"buses": [3]}), "inverters.buses is drawn"),
     ],
@@ -212,3 +213,9 @@ def test_a_range_of_inverters_leaves_the_rest_without_a_rating():
 def test_a_family_that_cannot_be_drawn_says_why(make, message):
     with pytest.raises((InputError, ValueError), match=re.escape(message)):
         make()
+
+
+def test_a_family_that_loads_has_a_feeder_for_every_episode(monkeypatch):
+    tight = family(swing=[0.07, 0.07004])
+    monkeypatch.setattr("dcvolt_gym.grid.generated.design.TRIES", 1)  # an episode's draw has no limit
+    assert all(0.07 <= design_of(tight, key).swing <= 0.07004 for key in range(3))

@@ -5,18 +5,20 @@ Bus 1 is the source and bus 100 the substation's low side. The trunk goes on thr
 """
 
 import math
-from itertools import accumulate
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
+from itertools import accumulate, islice, repeat
 from typing import NamedTuple
 
 from dcvolt_gym.grid.generated.family import Conductor, Family
-from dcvolt_gym.support.draws import Draws
+from dcvolt_gym.support.draws import Draws, key_for
 from dcvolt_gym.support.errors import InputError
 
 SOURCE, SUBSTATION = 1, 100
 REFERENCE_KV = 12.47
 TRANSFORMER_X_OVER_R = 15.0
 PV_OVERSIZE = 1.1  # an inverter's rating over its plant's peak, which leaves it 42% for reactive power in full sun
-MOST_TRIES = 5000
+LEAST_KEPT, TRIES = 4, 20_000  # a family that keeps fewer of its draws is refused
 
 
 class Span(NamedTuple):
@@ -73,8 +75,25 @@ class Design(NamedTuple):
 
 
 def draw_design(family: Family, draws: Draws, band: tuple[float, float]) -> Design:
+    """Draw until a design is kept. That ends for any family that passes its check, so no episode can fail to begin."""
+    check_family(family, band)
+    return next(_kept_designs(family, draws, band, repeat(0)))
+
+
+@lru_cache(maxsize=256)
+def check_family(family: Family, band: tuple[float, float]) -> None:
+    kept = _kept_designs(family, Draws(key_for("family")), band, range(TRIES))
+    if (found := len(list(islice(kept, LEAST_KEPT)))) < LEAST_KEPT:
+        raise InputError(
+            f"{found} of {TRIES} generated feeders had their swing and buses in range, their stress under most_stress, "
+            "and inverters that are large enough for the band but smaller than the load. Widen those ranges, or change "
+            "site_share, site_inverter_share, pv_share or trunk_km."
+        )
+
+
+def _kept_designs(family: Family, draws: Draws, band: tuple[float, float], tries: Iterable[int]) -> Iterator[Design]:
     """A draw is kept if its swing is in range, and its sites' inverters could hold the `band` at peak load."""
-    for _ in range(MOST_TRIES):
+    for _ in tries:
         trunk, reach = _draw_trunk(family, draws)
         spans = len(reach) - 1
         laterals = _draw_laterals(family, draws, trunk.kv, spans) if family.sites_anywhere else None
@@ -96,14 +115,9 @@ def draw_design(family: Family, draws: Draws, band: tuple[float, float]) -> Desi
         phases |= {span.end: span.phase for span in laterals}
         if max(family.buses[0], family.inverters[1] + 2) <= len(phases) + 2 <= family.buses[1]:
             loads = _draw_loads(family, draws, phases, load)
-            return Design(
+            yield Design(
                 family.three_phase, trunk, laterals, loads, sites, *_draw_pv(family, draws, phases, sites, pv), swing
             )
-    raise InputError(
-        f"none of {MOST_TRIES} generated feeders had its swing and buses in range, its stress under most_stress, and "
-        "inverters that are large enough for the band but smaller than the load. Widen those ranges, or change "
-        "site_share, site_inverter_share, pv_share or trunk_km."
-    )
 
 
 def largest_design(family: Family) -> Design:
