@@ -2,10 +2,13 @@ import pytest
 from helpers import CHALLENGE_TASKS, FIELD_TASKS, PAPER_TASKS, changed
 from soak import soak
 
+from dcvolt_gym import load_scenario
+
 
 @pytest.mark.parametrize("task", PAPER_TASKS + CHALLENGE_TASKS)
 def test_a_short_soak(task):
-    assert soak(task, 400 if task in PAPER_TASKS else 1300)["episodes"] >= (0 if task in PAPER_TASKS else 64)
+    short = load_scenario(task, duration_s=350) if task in PAPER_TASKS else task
+    assert soak(short, 400 if task in PAPER_TASKS else 1300)["episodes"] >= 64
 
 
 @pytest.mark.parametrize("task", FIELD_TASKS)

@@ -158,7 +158,7 @@ def test_a_mangled_file_plays_or_is_refused(tmp_path_factory, data):
         env.reset(seed=0)
         seen, reward, *_ = env.step(np.ones(env.action_space.shape))
     except InputError as error:
-        assert str(error)
+        assert "mangled.toml" in str(error)
     else:
         assert np.isfinite(reward) and seen in env.observation_space
 
