@@ -6,6 +6,7 @@ from typing import Any
 
 from dcvolt_gym.bench.report.leaderboard import check_place, locked_folder, write_leaderboard
 from dcvolt_gym.bench.report.standings import Board, standings
+from dcvolt_gym.bench.results.merge import with_distinct_names
 from dcvolt_gym.bench.results.resume import other_entries
 from dcvolt_gym.bench.running.policies import load_policies
 from dcvolt_gym.bench.running.runner import Episodes, run_benchmark
@@ -82,14 +83,15 @@ def benchmark(
     overwrite: bool = False,
     recompute_bound: bool = False,
 ) -> Board:
-    """The board for what was asked. The leaderboard in `out` shows the folder's other results too."""
+    """Play and rank what was asked. The leaderboard in `out` shows the folder's other results too."""
     loaded = load_policies(policies or [(None, name) for name in default_policies()], workers.limit)
     plants = [Plant(task.scenario) for task in tasks]
     for plant in plants:
         warn_if_one_episode(plant)
     warn_if_untrained(loaded, plants)
     if out is None:
-        return standings(run_benchmark(loaded, tasks, episodes, workers, recompute_bound=recompute_bound))
+        entries = run_benchmark(loaded, tasks, episodes, workers, recompute_bound=recompute_bound)
+        return standings(with_distinct_names(entries))
     with locked_folder(out):
         check_place(out, overwrite=overwrite)
         for draft in out.glob(f".*{UNFINISHED_SUFFIX}"):  # what a killed run was writing
@@ -97,9 +99,10 @@ def benchmark(
         entries = run_benchmark(
             loaded, tasks, episodes, workers, out, overwrite=overwrite, recompute_bound=recompute_bound
         )
-        shown = entries + other_entries(out, entries)
+        shown = with_distinct_names(entries + other_entries(out, entries))
         write_leaderboard(out, standings(shown), shown)
-    return standings([e.model_copy(update={"tasks": {t.name: e.tasks[t.name] for t in tasks}}) for e in entries])
+    asked = [each.model_copy(update={"tasks": {t.name: each.tasks[t.name] for t in tasks}}) for each in entries]
+    return standings(with_distinct_names(asked))
 
 
 def _listed(value: Any) -> list[Any]:

@@ -15,7 +15,7 @@ from dcvolt_gym.bench.results.files import Entry
 from dcvolt_gym.bench.results.tolerance import differences, largest_gap
 from dcvolt_gym.bench.running.runner import Episodes, run_benchmark
 from dcvolt_gym.bench.running.selection import BenchTask, named_tasks, suite_tasks
-from dcvolt_gym.control.loading.lookup import SHIPPED
+from dcvolt_gym.control.loading.lookup import SHIPPED_MARK
 from dcvolt_gym.play.policies import LoadedPolicy, load_policy, load_seeds
 from dcvolt_gym.play.time_limit import TimeLimit
 from dcvolt_gym.play.workers import Workers
@@ -50,13 +50,13 @@ class Check(NamedTuple):
 
 
 def policy_for(entry: Entry, policies: Sequence[str], limit: TimeLimit) -> LoadedPolicy:
-    """Only the user can name code to run. A file can name nothing but a shipped policy."""
-    if not policies and entry.policy not in SHIPPED:
+    """Load the policy to verify. Only the user can name code to run; a file can name only a shipped policy."""
+    if not policies and not entry.shipped:
         raise InputError(
             f"'{entry.policy}' is not a shipped policy, and verifying it runs its code. "
             "If you trust that code, name it with --policy."
         )
-    found = load_seeds(policies or [entry.policy], None, limit)
+    found = load_seeds(policies or [f"{entry.shipped}{SHIPPED_MARK}"], None, limit)
     if found.digest != source_digest(entry.digest):
         notify(f"The source or weights of {found.name} are not those that the result was made with.")
     return found
@@ -70,7 +70,7 @@ def tasks_for(
     options: Mapping[str, Any],
     feeders: Path | None = None,
 ) -> tuple[list[BenchTask], list[Check]]:
-    """The entry's tasks that can be rebuilt from what is shipped and what the user names, and word of the rest."""
+    """Rebuild the entry's tasks from what is shipped and what the user names, and say why the rest cannot be."""
     if logs and not names:
         raise InputError("--trace drives the tasks named with --task. Add the one that the result was made with.")
     held = {spelling.lower(): name for name in entry.tasks for spelling in (name, short_name(name))}
@@ -113,8 +113,8 @@ def replay(entry: Entry, policy: LoadedPolicy, tasks: Sequence[BenchTask], worke
     for task in tasks:
         then, now = entry.tasks[task.name], replayed.tasks[task.name]
         faults = differences(then.outcome, now.outcome)
-        if then.fingerprint != now.fingerprint:
-            faults.insert(0, f"the task is another version: {then.fingerprint} in the file, {now.fingerprint} here")
+        if not then.is_same_task(now):
+            faults.insert(0, "the task is another version: its fingerprints are not those in the file")
         if [source.sha256 for source in then.recordings] != [source.sha256 for source in now.recordings]:
             faults.insert(0, "its recording has another checksum")
         if faults:
@@ -140,14 +140,14 @@ def check_fresh_episodes(
     tasks = [task for task in tasks if suite_of(task.name) != PAPER] or tasks
     if not tasks:
         raise InputError("--fresh compares scores, and the result has none for these tasks. Choose others.")
-    anchors = [
+    references = [
         load_policy(name) for name in dict.fromkeys([*(zero_of(suite_of(task.name)) for task in tasks), "bound"])
     ]
     episodes = Episodes(entry.split, entry.seed, entry.episodes)
-    stored = {anchor.policy: anchor for anchor in run_benchmark(anchors, tasks, episodes, workers)}
-    *drawn, fresh = run_benchmark([*anchors, policy], tasks, replace(episodes, seed=seed), workers)
+    stored = {each.policy: each for each in run_benchmark(references, tasks, episodes, workers)}
+    *drawn, fresh = run_benchmark([*references, policy], tasks, replace(episodes, seed=seed), workers)
 
-    checks, pairs, redrawn = [], {}, {anchor.policy: anchor for anchor in drawn}
+    checks, pairs, redrawn = [], {}, {each.policy: each for each in drawn}
     groups = {task.name: [task.name] for task in tasks}
     for suite in ranked_suites():
         if set(suites()[suite]) <= set(groups):
@@ -164,7 +164,7 @@ def check_fresh_episodes(
 
 
 def compare_scores(subject: str, then: Jackknife, now: Jackknife, comparisons: int) -> Check:
-    """A one-sided t test, with the sampling error of both sets of episodes."""
+    """Test whether the score dropped: a one-sided t test, with the sampling error of both sets of episodes."""
     error = np.hypot(then.episode_error, now.episode_error)
     allowed = max(float(stdtrit(then.episodes + now.episodes - 2, 1 - FALSE_ALARMS / comparisons) * error), LEAST_DROP)
     detail = (
@@ -174,5 +174,5 @@ def compare_scores(subject: str, then: Jackknife, now: Jackknife, comparisons: i
 
 
 def _is_ours(name: str, held: Mapping[str, str]) -> bool:
-    """Whether `name` picks a task of the result, rather than a scenario file to read."""
+    """Say whether `name` picks a task of the result, rather than a scenario file to read."""
     return name.lower() in held and not name.lower().endswith(".toml")

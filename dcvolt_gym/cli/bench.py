@@ -98,10 +98,10 @@ def playing(jobs: int | None, scheduler: str | None, time_limit: float) -> Itera
 
 
 def _with_names(policies: list[str], names: list[str]) -> list[tuple[str | None, str]]:
-    from dcvolt_gym.control.loading.lookup import SHIPPED
+    from dcvolt_gym.control.loading.lookup import shipped_name
 
-    own = [policy for policy in policies if policy not in SHIPPED]
+    own = [policy for policy in policies if not shipped_name(policy)]
     if names and len(names) != len(own):
         raise InputError(f"There are {len(names)} of --name for {len(own)} of your own policies. Give one for each.")
     remaining = iter(names)
-    return [(None if policy in SHIPPED else next(remaining, None), policy) for policy in policies]
+    return [(next(remaining, None) if policy in own else None, policy) for policy in policies]

@@ -28,6 +28,6 @@ with_feeder_options = option_group("options", _OPTIONS)
 
 
 def reader_keywords(options: FeederArguments) -> dict[str, Any]:
-    """For `read_feeder`. Each `--ignore` may itself list several kinds with commas."""
+    """Turn the options into keywords of `read_feeder`. Each `--ignore` may list several kinds with commas."""
     keywords = options | {"ignore": ",".join(options.get("ignore", ())) or None}
     return {name: value for name, value in keywords.items() if value is not None}

@@ -43,9 +43,8 @@ def leaderboard(
 
 
 def print_board(board: "Board", *, tables: bool) -> None:
-    """Each ranking. A task's own table is printed if it is asked for, is the user's own, or is all that there is."""
+    """Print each ranking, and a task's own table if it is asked for, is the user's own, or is all that there is."""
     from dcvolt_gym.bench.report import tables as report
-    from dcvolt_gym.control.loading.lookup import SHIPPED
     from dcvolt_gym.sim.suites import PUBLISHED_FEEDERS, default_suites
 
     ranked = [suite for suite in board["suites"] if any(row["suites"][suite]["score"] for row in board["entries"])]
@@ -66,7 +65,7 @@ def print_board(board: "Board", *, tables: bool) -> None:
         print_wrapped("A rank needs every task of a ranked suite, as in --suite field.")
     for note in report.task_notes(board, told):
         print_wrapped(note)
-    unclaimed = [row for row in board["entries"] if not row["track_claimed"] and row["policy"] not in SHIPPED]
+    unclaimed = [row for row in board["entries"] if not row["track_claimed"] and not row["shipped"]]
     for track in ("local", "central"):
         found = [row["policy"] for row in unclaimed if row["track"] == track]
         if found:

@@ -12,7 +12,7 @@ Option = tuple[Any, str, str | None, str]  # type, flag, metavar and help
 
 
 def option_group(keyword: str, options: Mapping[str, Option]) -> Callable[[Command], Command]:
-    """A decorator that replaces a command's `keyword` by `options`. It receives a dict of those that the user gave."""
+    """Make a decorator that replaces a command's `keyword` by `options`. It gets a dict of those that were given."""
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)

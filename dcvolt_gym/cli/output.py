@@ -26,7 +26,7 @@ def print_json(value: object) -> None:
 def print_table(
     title: str, header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1, width: int = 1000
 ) -> None:
-    """A table whose first `text_columns` are aligned left. Cells are plain text, folded past `width` and never cut."""
+    """Print a table whose first `text_columns` are aligned left. Cells are plain text, folded past `width`."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -43,7 +43,7 @@ def print_table(
 
 
 def print_fitting(layouts: Iterable[tuple[str, Sequence[str], Sequence[Sequence[str]], int]]) -> None:
-    """The first of several layouts of a table that fits the terminal, or else the last with its cells folded."""
+    """Print the first of a table's layouts that fits the terminal, or else the last with its cells folded."""
     from rich.cells import cell_len
 
     for layout in layouts:
@@ -54,7 +54,7 @@ def print_fitting(layouts: Iterable[tuple[str, Sequence[str], Sequence[Sequence[
 
 
 def print_wrapped(text: str) -> None:
-    """Wrapped for a terminal. For a pipe it stays one line, which can be searched."""
+    """Print text wrapped for a terminal. For a pipe it stays one line, which can be searched."""
     wraps = sys.stdout.isatty() or "COLUMNS" in os.environ
     print(textwrap.fill(text, terminal_width(), subsequent_indent="  ", break_on_hyphens=False) if wraps else text)
 
@@ -102,7 +102,7 @@ def _tell_once(message: str) -> None:
 
 @contextmanager
 def progress_bar(label: str, after_s: float = 0.0) -> Iterator[Callable[[int, int], None]]:
-    """Yields a function to call with (done, total). Nothing shows until it is called, `after_s` from now or later."""
+    """Yield a function to call with (done, total). Nothing shows until it is called, `after_s` from now or later."""
     from rich.console import Console
     from rich.markup import escape
     from rich.progress import Progress

@@ -1,10 +1,12 @@
-"""A task's identity by its behaviour: whatever changes its episodes, rewards or context changes this."""
+"""Hashes that tell one version of a task from another."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 
 from dcvolt_gym.control.policy import running_context
+from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.draws import Draws, key_for
@@ -17,15 +19,31 @@ _ACTION_SD = 0.4  # so that some are clipped
 
 
 def fingerprint(plant: Plant) -> str:
+    """Identify a task by its behaviour: whatever changes its episodes, rewards or context changes this."""
     simulator = Simulator(plant, EPISODES, "validation")
     sums, context = _sums(simulator), running_context(simulator)
     timing = (context.cycle_s or 0, context.step_limit, context.control_s)
     facts = (*sums, *np.ravel(context.droop_gain), *timing, *np.ravel(context.ratings))
-    digest = hashlib.sha256(" ".join(f"{value:.{DIGITS - 1}e}" for value in facts).encode())
+    digest = hashlib.sha256(_rounded(facts))
     for site in plant.scenario.sites:
         if site.trace is not None:
             digest.update(site.trace.power.astype("<f4").tobytes())
     return digest.hexdigest()[:16]
+
+
+def feeder_fingerprint(plant: Plant) -> str:
+    """Identify what of a feeder shows only in unranked figures: its ratings, its base, and nodes that stay in band."""
+    facts = []
+    for drawn in map(plant.drawn, range(EPISODES if plant.varied else 1)):
+        feeder = drawn.feeder
+        ratings = [feeder.ratings] if isinstance(feeder, Feeder) else [each.ratings for each in feeder.elements]
+        idle = drawn.physics.flow(np.zeros((drawn.sources, 1)), np.zeros((drawn.inverters, 1)))
+        facts += [feeder.base_mva, idle.voltages.sum(), *np.hstack([0 if own is None else own for own in ratings])]
+    return hashlib.sha256(_rounded(facts)).hexdigest()[:16]
+
+
+def _rounded(facts: Iterable[float]) -> bytes:
+    return " ".join(f"{value:.{DIGITS - 1}e}" for value in facts).encode()
 
 
 def warn_if_one_episode(plant: Plant) -> None:
@@ -42,7 +60,7 @@ def warn_if_one_episode(plant: Plant) -> None:
 
 
 def _sums(simulator: Simulator) -> tuple[float, float, float]:
-    """Return, cost and weighted observations. No sum has terms that cancel, which would magnify rounding."""
+    """Sum the rewards, costs and weighted observations. No sum has terms that cancel, which would magnify rounding."""
     plant, draws = simulator.plant, Draws(key_for("fingerprint"))
     observations = simulator.start_all(0)
     weights = np.abs(draws.normals(observations.size))

@@ -17,7 +17,7 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @contextmanager
 def guarded(policy: str, limit: TimeLimit | None, loaded: LoadedFiles) -> Iterator[Call]:
-    """Yields a caller that keeps to `limit` and notes what is read. Our own policies have no limit, and need neither.
+    """Yield a caller that keeps to `limit` and notes what is read. Our own policies have no limit, and need neither.
 
     Whatever is printed goes to standard error.
     """

@@ -39,12 +39,12 @@ class LoadedFiles:
             self.versions.setdefault(path, set()).update(hashes)
 
     def fault(self) -> str | None:
-        """What shows that two versions of the policy were played."""
+        """Name a file that changed while the policy was being played, if one did."""
         changed = [Path(path).name for path, hashes in self._read().items() if len(hashes) > 1]
         return f"{changed[0]} changed while it was being played. Run it again." if changed else None
 
     def digest(self) -> str:
-        """Of contents alone, so that it is the same in any folder. Empty if nothing was read."""
+        """Hash the files' contents alone, so that their folder does not matter. With no files the digest is empty."""
         read = [hashes for path, hashes in self._read().items() if path not in self.main_sources]
         hashes = sorted(set().union(*read))
         return hashlib.sha256("".join(hashes).encode()).hexdigest()[:16] if hashes else ""

@@ -25,7 +25,7 @@ Fresh = Callable[[int], AbstractContextManager[Policy]]  # the policy made anew,
 
 
 def find_mixing(fresh: Fresh, plant: Plant, seen: Floats32) -> str | None:
-    """What shows that the policy is not local, or None. `seen` is an episode's `(steps, agents, features)`."""
+    """Say what shows that the policy is not local, if anything. `seen` is an episode's `(steps, agents, features)`."""
     if plant.agents == 1:
         return None
     digits = np.arange(plant.agents) >> np.arange((plant.agents - 1).bit_length())[:, None] & 1
@@ -57,7 +57,7 @@ def find_mixing(fresh: Fresh, plant: Plant, seen: Floats32) -> str | None:
 
 
 def _altered(seen: Floats32) -> Floats32:
-    """Another part of the episode, with the three voltages of a row shifted together."""
+    """Take the observations from another part of the episode, and shift each row's three voltages together."""
     shift = np.random.RandomState(0).normal(0, 0.5, (*seen.shape[:2], 3)).astype(np.float32)
     altered = np.roll(seen, len(seen) // 3, axis=0)
     altered[..., :OWN_Q] += shift[..., :1]
@@ -66,7 +66,7 @@ def _altered(seen: Floats32) -> Floats32:
 
 
 def _beyond_noise(surplus: Floats, kept: Bools) -> Bools:
-    """For each agent, whether the probe moved it clearly more than other noise does."""
+    """Say for each agent whether the probe moved it clearly more than other noise does."""
     blocks = np.stack([block.mean(axis=0) for block in np.array_split(surplus, min(BLOCKS, len(surplus)))])
     samples = [blocks[:, kept[:, agent], agent].ravel() for agent in range(kept.shape[1])]
     return np.array([each.mean() > SAME_ACTION + BEYOND_NOISE * each.std() / len(each) ** 0.5 for each in samples])

@@ -43,7 +43,7 @@ class Trial:
 
 
 class Player:
-    """Passes calls on to a policy, and keeps what it saw and did in the first episode."""
+    """A player passes calls on to a policy, and keeps what it saw and did in the first episode."""
 
     def __init__(self, policy: Any, call: Call) -> None:
         self.policy, self._call = policy, call
@@ -76,7 +76,7 @@ class _PrivilegedPlayer(Player):
 
 @contextmanager
 def fresh_player(trial: Trial, plant: Plant, run: int, noise: int = 0) -> Iterator[Player]:
-    """Training seed `run`, made anew, under seeded global generators and the time limit."""
+    """Make training seed `run` anew, under seeded global generators and the time limit."""
     policy, had_torch = trial.policy, "torch" in sys.modules
     with (
         guarded(policy.name, trial.limit if policy.is_code else None, policy.loaded) as call,
@@ -96,7 +96,7 @@ def fresh_player(trial: Trial, plant: Plant, run: int, noise: int = 0) -> Iterat
 def play_seed(
     trial: Trial, plant: Plant, run: int, progress: Progress | None = None, watcher: Watcher | None = None
 ) -> tuple[dict[str, Floats], Player]:
-    """Each metric for each episode, for training seed `run`."""
+    """Play training seed `run`, and return each metric for each episode."""
     with fresh_player(trial, plant, run) as player:
         if progress:
             total = len(trial.policy.sources) * trial.episodes * plant.steps
@@ -109,7 +109,7 @@ def play_seed(
 def mean_metrics(
     trial: Trial, plant: Plant, progress: Progress | None = None, watcher: Watcher | None = None
 ) -> dict[str, float]:
-    """Over episodes and training seeds. Whatever the policy does wrong is an InputError that names it."""
+    """Average each metric over episodes and training seeds. A policy's fault is an InputError that names it."""
     warn_if_untrained([trial.policy], [plant])
     with naming_the_policy(trial):
         runs = [play_seed(trial, plant, run, progress, watcher)[0] for run in range(len(trial.policy.sources))]
@@ -117,13 +117,13 @@ def mean_metrics(
 
 
 def first_episode(trial: Trial, plant: Plant) -> Trajectory:
-    """As the first training seed plays it."""
+    """Record the first episode as the first training seed plays it."""
     with naming_the_policy(trial), fresh_player(trial, plant, 0) as player:
         return record(plant, player, trial.split, trial.seed)
 
 
 def failure_reason(error: BaseException) -> str:
-    """The message, and the line of the user's code that it came from, with no folder of this machine."""
+    """Give an error's message and the line of the user's code that it came from, with no folder of this machine."""
     reason = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
     own = [frame for frame in frames if not (frame.filename.startswith("<") or is_library(frame.filename))]

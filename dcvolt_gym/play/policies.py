@@ -14,7 +14,7 @@ from dcvolt_gym.control.learned.network import DESCRIPTION, WEIGHTS, load_learne
 from dcvolt_gym.control.learned.sb3_policy import Sb3Policy
 from dcvolt_gym.control.learned.training_range import TrainingRange, training_range_of
 from dcvolt_gym.control.loading import lookup
-from dcvolt_gym.control.loading.lookup import SHIPPED
+from dcvolt_gym.control.loading.lookup import RESERVED, SHIPPED_MARK, shipped_name
 from dcvolt_gym.control.loading.user_code import UserCode
 from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rules.tuning import STORED, TunedSettings
@@ -26,6 +26,8 @@ from dcvolt_gym.sim.suites import short_names, suite_of, suites
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.limits import LONGEST_NAME
 from dcvolt_gym.support.paths import shipped
+
+_SHIPPED_BY_0_2 = ("generalist", "mappo", "ppo-plain")  # that release called a user's ./mappo "trained/mappo"
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +44,11 @@ class LoadedPolicy:
 
     @property
     def shipped(self) -> bool:
-        return self.name in SHIPPED
+        return isinstance(self.sources[0], str)
 
     @contextmanager
     def made(self, plant: Plant, run: int, call: Call) -> Iterator[Policy]:
-        """A new policy for training seed `run`, which nothing played before has touched."""
+        """Make a new policy for training seed `run`, which nothing played before has touched."""
         source = self.sources[run]
         if isinstance(source, str):
             yield lookup.build_policy(source, plant, run)
@@ -65,12 +67,13 @@ class LoadedPolicy:
 
 
 def default_policies() -> list[str]:
-    trained = [name for name in lookup.LEARNED if any(shipped("baselines", name).glob(f"*/{DESCRIPTION}"))]
-    return [*lookup.REFERENCES, *lookup.PRIVILEGED, *trained]
+    """List the shipped policies that this installation can play, under names that no user's folder hides."""
+    lacking = [name for name in lookup.LEARNED if not any(shipped("baselines", name).glob(f"*/{DESCRIPTION}"))]
+    return [lookup.unmistakable_name(name) for name in lookup.SHIPPED if name not in lacking]
 
 
 def warn_if_untrained(policies: Sequence[LoadedPolicy], plants: Sequence[Plant]) -> None:
-    """One line for each group of policies that play the same tasks outside what they were trained for."""
+    """Give one notice for each group of policies that play the same tasks outside what they were trained for."""
     groups: dict[tuple[str, str], list[str]] = {}
     for each in policies:
         outside = {
@@ -88,7 +91,7 @@ def warn_if_untrained(policies: Sequence[LoadedPolicy], plants: Sequence[Plant])
 
 
 def load_seeds(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> LoadedPolicy:
-    """One policy, whose training seeds are `policies`."""
+    """Load `policies` as the training seeds of one policy."""
     parts = [load_policy(policy, name, limit) for policy in policies]
     if len(parts) == 1:
         return parts[0]
@@ -110,16 +113,18 @@ def load_seeds(policies: Sequence[Any], name: str | None, limit: TimeLimit) -> L
 
 
 def load_policy(policy: Any, name: str | None = None, limit: TimeLimit | None = None) -> LoadedPolicy:
-    """Find `policy`, which runs the user's code."""
-    if names_shipped(policy):
+    """Find a policy by its name, path, class or instance. This runs the user's code."""
+    if known := shipped_name(policy):
         if name not in (None, policy):
             raise InputError(f"{policy} is shipped, and keeps its name. Give --name only to your own policies.")
-        return _shipped(policy)
+        return _shipped(known)
     if not isinstance(policy, str | Path):
         return _given(policy, name)
     path = Path(policy)
     if runs := lookup.trained_runs(str(path.absolute())):
-        shown = f"trained/{_portable(path)}" if _portable(path) in SHIPPED else _portable(path)
+        shown = _portable(path)
+        if shown in RESERVED or (shown in _SHIPPED_BY_0_2 and policy != shown):
+            shown = f"trained/{shown}"
         digest, networks = _weights_digest(runs), tuple(map(load_learned, runs))
         if digest != _weights_digest(runs):
             raise InputError(f"{path} is being written. Run this again when its training has finished.")
@@ -141,17 +146,18 @@ def load_policy(policy: Any, name: str | None = None, limit: TimeLimit | None = 
 
 
 def _shipped(name: str) -> LoadedPolicy:
+    source = name + SHIPPED_MARK
     if name in lookup.LEARNED:
-        if name not in default_policies():
+        if lookup.unmistakable_name(name) not in default_policies():
             raise InputError(f"This installation has no weights for {name}. Train it, and give --policy the folder.")
-        runs = lookup.trained_runs(name)
+        runs = lookup.trained_runs(source)
         seeds = tuple(run.name for run in runs)
         return LoadedPolicy(
-            name, (name,) * len(runs), (name,), _weights_digest(runs), seeds, training=training_range_of(runs[0])
+            name, (source,) * len(runs), (name,), _weights_digest(runs), seeds, training=training_range_of(runs[0])
         )
-    kind = type(lookup.build_policy("droop" if name == "tuned-droop" else name, None))
+    kind = type(lookup.build_policy("droop" if name == "tuned-droop" else source, None))
     files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
-    return LoadedPolicy(name, (name,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
+    return LoadedPolicy(name, (source,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
 
 
 def _written(code: UserCode, name: str | None, limit: TimeLimit) -> LoadedPolicy:
@@ -177,10 +183,6 @@ def _given(policy: Any, name: str | None) -> LoadedPolicy:
     _check_methods(policy, label)
     digest = _digest([source, policy.digest] if isinstance(policy, Sb3Policy) else [source])
     return LoadedPolicy(name or label, (policy,), (f"{getattr(kind, '__module__', '')}:{label}",), digest, is_code=True)
-
-
-def names_shipped(policy: Any) -> bool:
-    return isinstance(policy, str) and policy in SHIPPED
 
 
 def _is_factory(policy: Any) -> bool:

@@ -13,7 +13,7 @@ from dcvolt_gym.support.draws import key_for
 
 @contextmanager
 def seeded_globals(split: str, episodes_seed: int, run: int, noise: int = 0) -> Iterator[None]:
-    """For one training `run` on one set of episodes. Another `noise` gives other draws on the same episodes."""
+    """Seed the generators for one training `run` on one set of episodes. Another `noise` gives other draws."""
     seed = key_for(f"{split}/{episodes_seed}/{run}/{noise}")
     torch = sys.modules.get("torch")  # only if the policy has imported it
     python, numpy, torch_state = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()  # noqa: NPY002
@@ -31,6 +31,6 @@ def seeded_globals(split: str, episodes_seed: int, run: int, noise: int = 0) -> 
 
 
 def global_state() -> bytes:
-    """Equal for two runs from one seed if they drew equally often."""
+    """Return the generators' state, which is equal for two runs from one seed if they drew equally often."""
     torch = sys.modules.get("torch")
     return pickle.dumps((random.getstate(), np.random.get_state(), torch and torch.get_rng_state().tolist()))  # noqa: NPY002

@@ -20,7 +20,7 @@ OVERDUE = "went over the time limit"
 
 @dataclass(frozen=True)
 class TimeLimit:
-    """For each call: an import, the constructor, `reset` or `act`. 0 is no limit."""
+    """The limit applies to each call: an import, the constructor, `reset` or `act`. 0 is no limit."""
 
     seconds: float = limits.POLICY_CALL_S
     may_exit: bool = False  # whether a call that cannot be interrupted ends its process
@@ -31,11 +31,11 @@ class TimeLimit:
 
 
 class _Interrupt(BaseException):
-    """Not an Exception, so that it passes the policy's own handlers."""
+    """This is not an Exception, so that it passes the policy's own handlers."""
 
 
 class Watchdog:
-    """Times what goes through `call`, while `watching`."""
+    """A watchdog times what goes through `call`, while it is `watching`."""
 
     def __init__(self, limit: TimeLimit, policy: str) -> None:
         self._limit, self._policy = limit, policy

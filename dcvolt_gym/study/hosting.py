@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-from dcvolt_gym.control.loading.lookup import PRIVILEGED
+from dcvolt_gym.control.loading.lookup import PRIVILEGED, shipped_name, unmistakable_name
 from dcvolt_gym.control.policy import NotApplicable
 from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.policies import LoadedPolicy, default_policies, load_policy
@@ -144,10 +144,10 @@ def _investigate(
 
 
 def _load_policies(policies: Sequence[str], workers: Workers) -> list[LoadedPolicy]:
-    names = dict.fromkeys(policies) or [name for name in COMPARED if name in default_policies()]
+    names = dict.fromkeys(policies) or [name for name in map(unmistakable_name, COMPARED) if name in default_policies()]
     loaded: dict[str, LoadedPolicy] = {}
     for name in names:
-        if name in PRIVILEGED:
+        if shipped_name(name) in PRIVILEGED:
             raise InputError(f"{name} knows more than an inverter could, so no plan can rest on it. Leave it out.")
         new = load_policy(name, None, workers.limit)
         if loaded.setdefault(new.name, new).digest != new.digest:

@@ -34,7 +34,7 @@ def random_bits(key: int, counter: int) -> np.uint64:
 
 @inlined_kernel
 def normal_from(bits: np.uint64, part: int) -> float:
-    """One of the five independent normal draws, 0 to 4, that `bits` holds."""
+    """Extract one of the five independent normal draws, 0 to 4, that `bits` holds."""
     draw: float = _QUANTILES[(bits >> np.uint64(12 * part)) & np.uint64(4095)]
     return draw
 
@@ -46,7 +46,7 @@ def normal_at(key: int, counter: int) -> float:
 
 @inlined_kernel
 def uniform_at(key: int, counter: int) -> float:
-    """In [0, 1)."""
+    """Return the draw in [0, 1) that a key and a counter give."""
     return float(random_bits(key, counter) >> np.uint64(11)) / 2.0**53
 
 
@@ -73,7 +73,7 @@ class Draws:
         self._key = self._state = key
 
     def fork(self, purpose: str) -> "Draws":
-        """A stream of its own, so that adding one feature to a scenario does not shift the draws of the others."""
+        """Start a separate stream, so that adding one feature to a scenario does not shift the others' draws."""
         return Draws(Draws(self._key ^ zlib.crc32(purpose.encode())).key())
 
     def key(self) -> int:

@@ -43,7 +43,7 @@ def raise_faults(subject: str, faults: Sequence[str]) -> None:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest of `choices`, or all of them if none is near."""
+    """Write a sentence that offers the nearest of `choices`, or all of them if none is near."""
     by_lower_case = {choice.lower(): choice for choice in choices}
     nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     if nearest:

@@ -64,7 +64,7 @@ def compiled_for(function: Any, *example: Any) -> Any:
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
-    """Says once why the first run is slow. Kernels that come from the cache raise no event."""
+    """This listener says once why the first run is slow. Kernels that come from the cache raise no event."""
 
     said = False
 

@@ -28,7 +28,7 @@ Lanes = Any
 
 
 def aligned_zeros(*shape: int) -> Floats:
-    """Zeros of shape `(*shape, LANES)` whose rows start on cache lines, which is faster but not needed."""
+    """Make zeros of shape `(*shape, LANES)` whose rows start on cache lines, which is faster but not needed."""
     count = math.prod(shape) * LANES
     spare = np.zeros(count + 8)
     start = -spare.ctypes.data % 64 // 8
@@ -36,7 +36,7 @@ def aligned_zeros(*shape: int) -> Floats:
 
 
 def load(row: Floats) -> Lanes:
-    """`row` must be contiguous and LANES long."""
+    """Read a row, which must be contiguous and LANES long."""
     return row.copy()
 
 

@@ -13,7 +13,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def require_memory(size: int, subject: str, mend: str) -> None:
-    """`size` is in bytes, and `subject` is plural, as in "900 envs"."""
+    """Refuse work that needs more than the machine's memory. `size` is in bytes, and `subject` is like "900 envs"."""
     with contextlib.suppress(MemoryError):
         if size <= total_memory():
             np.empty(size, np.uint8)  # touches no page, but meets a limit set for the process
@@ -23,7 +23,7 @@ def require_memory(size: int, subject: str, mend: str) -> None:
 
 @functools.cache
 def total_memory() -> float:
-    """The machine's or its container's, in bytes. Infinite where the system does not say."""
+    """Return the bytes of memory of the machine or its container, or infinity where the system does not say."""
     sizes = [float("inf")]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))

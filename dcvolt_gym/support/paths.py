@@ -10,25 +10,25 @@ PACKAGE = Path(__file__).resolve().parents[1]
 
 
 def shipped(*parts: str) -> Path:
-    """A path under baselines/, benchmarks/ or traces/: inside the package in a wheel, beside it in a checkout."""
+    """Locate data under baselines/, benchmarks/ or traces/: inside the package in a wheel, beside it in a checkout."""
     packed = PACKAGE / "data"
     return (packed if packed.is_dir() else PACKAGE.parent).joinpath(*parts)
 
 
 def cache_dir() -> Path:
-    """The folder for downloads and compiled kernels. DCVOLT_CACHE moves it."""
+    """Return the folder for downloads and compiled kernels. DCVOLT_CACHE moves it."""
     from platformdirs import user_cache_path
 
     return Path(os.environ.get("DCVOLT_CACHE") or user_cache_path("dcvolt-gym"))
 
 
 def task_names() -> list[str]:
-    """The shipped tasks, with their versions: `SingleDC-v0`, ..."""
+    """List the shipped tasks, with their versions, such as `SingleDC-v0`."""
     return sorted(path.stem for path in shipped("benchmarks", "tasks").glob("*.toml"))
 
 
 def is_library(path: str) -> bool:
-    """Whether a file or folder belongs to Python, to an installed package or to this one, and so not to the user."""
+    """Say whether a path belongs to Python, to an installed package or to this one, and so not to the user."""
     return f"{path}{os.sep}".startswith(_library_folders())
 
 

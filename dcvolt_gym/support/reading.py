@@ -19,7 +19,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The file's content, unpacked if it is gzipped, and refused past `limit` bytes."""
+    """Read a file, unpack it if it is gzipped, and refuse it past `limit` bytes."""
     too_large = InputError(f"{path} holds more than the limit of {limit / 2**20:,.0f} MiB. Cut it into parts.")
     try:
         if (size_on_disk := path.stat().st_size) > limit:

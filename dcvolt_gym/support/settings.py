@@ -48,7 +48,7 @@ AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, 
 
 
 def path_in_file(written: str | Path, info: ValidationInfo) -> Path:
-    """A path from a settings file: relative to that file, and with either kind of slash."""
+    """Resolve a path that a settings file gives: relative to that file, and with either kind of slash."""
     if isinstance(written, Path) or not info.context:
         return Path(written)
     folder: Path = info.context["folder"]
@@ -56,7 +56,7 @@ def path_in_file(written: str | Path, info: ValidationInfo) -> Path:
 
 
 def read_toml(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
-    """The table in a file of some `kind`, without its `version` key."""
+    """Read the table in a file of some `kind`, and check and remove its `version` key."""
     text = read_text(path, limits.SETTINGS_BYTES).replace("\u00a0", " ")  # as pasted from a web page
     try:
         table = tomllib.loads(text)

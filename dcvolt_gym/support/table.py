@@ -36,7 +36,7 @@ class Row(NamedTuple):
 
 
 def find_delimiter(text: str) -> str:
-    """The delimiter that a `sep=` line declares, else the one that most lines hold, else WHITESPACE."""
+    """Return the delimiter that a `sep=` line declares, else the one that most lines hold, else WHITESPACE."""
     lines = list(islice(filter(None, map(str.strip, io.StringIO(text))), LINES_SAMPLED))
     if lines and (declared := _DECLARED_DELIMITER.match(lines[0])):
         return declared[1]
@@ -49,7 +49,7 @@ def find_delimiter(text: str) -> str:
 
 
 def split_rows(text: str, delimiter: str, subject: str) -> Iterator[Row]:
-    """The rows that hold something, with cleaned cells. Titles and comments are among them; a `sep=` line is not."""
+    """Split text into its non-empty rows of cleaned cells. Titles and comments are kept; a `sep=` line is not."""
     if delimiter == WHITESPACE:
         text = re.sub(r"(?m)^ +| +$", "", re.sub(r"[ \t]+", " ", text))
     # A lone quote in a comment must not swallow the lines below it.
@@ -69,7 +69,7 @@ def split_rows(text: str, delimiter: str, subject: str) -> Iterator[Row]:
 
 
 def clean(cell: str) -> str:
-    """A cell without padding, colour codes, no-break spaces or full-width letters."""
+    """Strip a cell of padding, colour codes, no-break spaces and full-width letters."""
     if not (cell.isascii() and cell.isprintable()):
         cell = unicodedata.normalize("NFKC", _COLOUR_CODE.sub("", cell))
         cell = cell.replace("\u2212", "-").replace("\u2019", "'").replace("\u03bc", "u")
@@ -77,7 +77,7 @@ def clean(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    """Whether a cell is empty or says that it has no value, like `N/A`."""
+    """Say whether a cell is empty or says that it has no value, like `N/A`."""
     return cell.strip("[]<> ").lower() in _MISSING
 
 
@@ -107,7 +107,7 @@ def find_decimal_mark(cells: Iterable[str], delimiter: str) -> str | None:
 
 
 def parse_number(cell: str, decimal_mark: str = ".") -> float | None:
-    """The finite number in a cleaned cell, with or without thousands marks; None if it holds anything else."""
+    """Read the finite number in a cleaned cell, with or without thousands marks. Anything else gives None."""
     if not (cell.isascii() and _SPELLINGS[decimal_mark].fullmatch(cell)):
         return None
     try:

@@ -22,12 +22,12 @@ class Worksheet(NamedTuple):
 
 
 def is_workbook(content: bytes) -> bool:
-    """Whether a file's content is that of an .xlsx or .xlsm workbook, whatever its name."""
+    """Say whether a file's content is that of an .xlsx or .xlsm workbook, whatever its name."""
     return content.startswith(b"PK\x03\x04") and b"xl/workbook.xml" in content
 
 
 def read_workbook(content: bytes, subject: str) -> list[Worksheet]:
-    """The visible sheets that hold something, in order. `subject` names the file in errors.
+    """Read the visible sheets that hold something, in order. `subject` names the file in errors.
 
     An empty cell or an error like #DIV/0! is "", a formula gives its saved result, a number has a decimal point and
     no thousands marks, and a date reads like "2026-03-17 09:20:00.100".

@@ -85,7 +85,7 @@ def kept_workers() -> Iterator[list[Any]]:
 def _in_processes(
     function: Callable[[Item], Result], items: list[Item], jobs: int, if_lost: Callable[[Item], Result], idle: list[Any]
 ) -> Generator[tuple[Item, Result], None, None]:
-    """A pool for each worker, so that a death is traced to one item and costs the others nothing."""
+    """Give each worker its own pool, so that a death is traced to one item and costs the others nothing."""
     from joblib.externals.loky import ProcessPoolExecutor
 
     waiting = deque((item, False) for item in items)

@@ -1,17 +1,19 @@
 import hashlib
 import json
 import random
+import shutil
 
 import numpy as np
 import pytest
 from bench_samples import CHALLENGE, DROOP, SHORT, by_policy, contents
-from helpers import dcvolt
+from helpers import ROOT, dcvolt
+from study_samples import two_buses
 
 import dcvolt_gym
 from dcvolt_gym.bench.results.files import read_entry
 from dcvolt_gym.bench.running import runner
 from dcvolt_gym.bench.running.selection import select_tasks
-from dcvolt_gym.control.fingerprint import fingerprint
+from dcvolt_gym.control.fingerprint import feeder_fingerprint, fingerprint
 from dcvolt_gym.control.learned.network import Description, Learned
 from dcvolt_gym.control.rollout import episode_metrics, record
 from dcvolt_gym.control.rules.droop import Droop
@@ -234,3 +236,42 @@ def test_a_fingerprint_follows_behaviour_and_not_names(desk):
         SHORT.replace("[10, 20]", "15") + "disclose_cycle = true",
     ]
     assert len({of(text) for text in variants}) == len(variants)
+
+
+def test_a_changed_rating_makes_another_version_of_a_task_and_an_old_result_still_counts(desk):
+    def bench(rating):
+        path = two_buses(desk, rating=rating, duration_s=125)
+        path.write_text('physics = "ac"\n' + path.read_text())
+        return dcvolt("bench", "--task", "two.toml", "--policy", "none", "--episodes", 1, "--jobs", 1, "--json")
+
+    def loading(done):
+        return by_policy(done.json)["none"]["tasks"]["two.toml"]["unranked_means"]["loading_peak"]
+
+    first = loading(bench(1.2))
+    assert "another version of two.toml" in bench(0.6).err
+    assert "another version" in dcvolt("verify", "results/none.json", "--task", "two.toml", "--jobs", 1).out
+    for path in (desk / "results").glob("*.json"):  # as release 0.1 wrote it
+        stored = json.loads(path.read_text())
+        del stored["tasks"]["two.toml"]["feeder_fingerprint"]
+        path.write_text(json.dumps(stored | {"packages": {"dcvolt-gym": "0.1.0"}}))
+    assert loading(bench(0.6)) == pytest.approx(2 * first, rel=0.01)
+
+
+def test_the_feeders_fingerprint_sees_the_ratings_of_networks_and_families(desk):
+    def of(task):
+        plant = Plant(dcvolt_gym.load_scenario(task))
+        return fingerprint(plant), feeder_fingerprint(plant)
+
+    shutil.copytree(ROOT / "tests/release/0.2.0", desk, dirs_exist_ok=True)
+    before = of("network.toml"), of("family.toml")
+    for name, old, new in (
+        ("feeder.dss", "normamps=200", "normamps=210"),
+        (
+            "family.toml",
+            "[[sites]]",
+            "lateral_conductors = [[0.19, 0.39, 5], [0.37, 0.43, 3], [0.7, 0.46, 2]]\n[[sites]]",
+        ),
+    ):
+        (desk / name).write_text((desk / name).read_text().replace(old, new))
+    for then, now in zip(before, (of("network.toml"), of("family.toml")), strict=True):
+        assert then[0] == now[0] and then[1] != now[1]

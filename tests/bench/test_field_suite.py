@@ -105,7 +105,7 @@ def test_the_published_suite_plays_what_it_finds_and_names_the_rest(tmp_path):
 def test_the_published_results_are_for_these_scenarios(folder):
     stored = json.loads((PUBLISHED / "none.json").read_text())["tasks"]
     tasks = suite_tasks("published", feeders=folder())
-    assert len(tasks) >= 2 and all(task.fingerprint == stored[task.name]["fingerprint"] for task in tasks)
+    assert len(tasks) >= 2 and all(task.pending.fingerprint == stored[task.name]["fingerprint"] for task in tasks)
 
 
 def test_the_page_leads_with_the_field_suite_and_shows_its_feeders(tmp_path):

@@ -8,7 +8,6 @@ from manual import blocks, follow
 
 from dcvolt_gym.bench.results.files import MAIN_METRICS, PUBLISHED, read_entries, read_entry, result_files
 from dcvolt_gym.bench.running.selection import select_tasks
-from dcvolt_gym.control.loading.lookup import SHIPPED
 
 SHORT = ("--task", "short.toml", "--jobs", "1")
 # It knows each test episode by its first readings, and replays the best actions for it.
@@ -94,7 +93,7 @@ def test_fresh_episodes_catch_a_memoriser_and_pass_an_honest_policy(desk):
 
 @needs_published
 def test_published_results_are_whole_and_for_todays_tasks():
-    fingerprints = {task.name: task.fingerprint for task in select_tasks()}
+    fingerprints = {task.name: task.pending.fingerprint for task in select_tasks()}
     for path, entry in read_entries([PUBLISHED]).items():
         assert not entry.with_status("pending", "failed"), path
         assert all(fingerprints.get(name, t.fingerprint) == t.fingerprint for name, t in entry.tasks.items()), path
@@ -105,7 +104,7 @@ def test_published_results_are_whole_and_for_todays_tasks():
 )
 def test_a_sample_of_each_published_result_verifies(path):
     entry = read_entry(path)
-    if entry.policy not in SHIPPED:
+    if not entry.shipped:
         pytest.skip("a submitted policy is run only by someone who has read its code")
     tasks = [name for name in entry.with_status("ok") if name in CHALLENGE]
     task = "Overswing-v0" if entry.policy == "bound" else random.Random(entry.policy).choice(tasks)

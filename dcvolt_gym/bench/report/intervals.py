@@ -59,7 +59,7 @@ def jackknife(statistic: Statistic, samples: Sequence[Sample]) -> Jackknife:
 
 
 def estimate(found: Jackknife, *, positive: bool = False) -> Estimate:
-    """`positive` is for a figure that cannot be below zero, such as a cost."""
+    """Give a figure its 95% interval. `positive` is for one that cannot be below zero, such as a cost."""
     value, count = found.value, found.episodes
     if count < LEAST_EPISODES:
         return Estimate(mean=_tidy(value), low=None, high=None)
@@ -73,12 +73,12 @@ def estimate(found: Jackknife, *, positive: bool = False) -> Estimate:
 
 
 def mean_estimate(figures: Floats) -> Estimate:
-    """Of a metric's `(training seeds, episodes)`."""
+    """Estimate the mean of a metric's `(training seeds, episodes)`, with its interval."""
     return estimate(jackknife(lambda means: means[0], [Sample("", figures)]), positive=True)
 
 
 def _without_each(values: Floats, count: int) -> Floats:
-    """The mean without value k, for k up to `count`."""
+    """Return the mean without value k, for each k up to `count`."""
     means = np.full(count, values.mean())
     if len(values) > 1:
         means[: len(values)] = (values.sum() - values) / (len(values) - 1)
@@ -90,7 +90,7 @@ def _standard_error(values: Floats) -> float:
 
 
 def _skewness(values: Floats) -> float:
-    """0 where the values differ only by rounding."""
+    """Return the skewness, or 0 where the values differ only by rounding."""
     spread = values.std()
     return float((((values - values.mean()) / spread) ** 3).mean()) if spread > 1e-12 * np.abs(values).max() else 0.0
 

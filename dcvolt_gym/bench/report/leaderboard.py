@@ -70,20 +70,21 @@ def _page(board: Board, entries: Sequence[Entry]) -> str:
 
 
 def _episode_costs(entry: Entry) -> dict[str, list[float]]:
-    """For each task, in 1e-4 p.u., as means over the training seeds."""
+    """List each task's episode costs in 1e-4 p.u., as means over the training seeds."""
     runs = {name: [run["cost"] for run in entry.tasks[name].outcome.runs] for name in entry.with_status("ok")}
     return {name: (1e4 * np.mean(costs, axis=0)).round(2).tolist() for name, costs in runs.items()}
 
 
 def _glossary(board: Board, entries: Sequence[Entry]) -> dict[str, dict[str, str]]:
-    """A line for each task and each policy on the board."""
+    """Write a line for each task and each policy on the board."""
     known = tomllib.loads(shipped("benchmarks", "glossary.toml").read_text(encoding="utf-8"))
     tasks = {}
     for name in board["tasks"]:
         base, mark, variant = re.split("([:@]|$)", name, maxsplit=1)
         varied = {":": f" Variant: {variant}.", "@": f" Driven by the recording {variant}.", "": ""}[mark]
         tasks[short_name(name)] = known["tasks"].get(base, "A scenario supplied by the user.") + varied
-    commands = {entry.policy: entry.command.partition(" --split ")[0] for entry in entries}
-    names = [row["policy"] for row in board["entries"]]
-    policies = {name: known["policies"].get(name, f"A user's policy, from: {commands[name]}") for name in names}
-    return {"Tasks": tasks, "Policies": policies}
+    lines = {
+        each.policy: known["policies"].get(each.shipped, f"A user's policy, from: {each.command.split(' --split ')[0]}")
+        for each in entries
+    }
+    return {"Tasks": tasks, "Policies": {row["policy"]: lines[row["policy"]] for row in board["entries"]}}

@@ -15,7 +15,7 @@ LEAST_GAP = 1e-9  # p.u. between a suite's zero and the bound, below which there
 def mean_score(
     entry: Entry, tasks: Sequence[str], others: Mapping[str, Entry], over: str | None = None
 ) -> Jackknife | None:
-    """0 for the suite's zero and 100 for the bound, averaged over `tasks`; or its lead `over` another policy."""
+    """Average over `tasks` the score, 0 for the suite's zero and 100 for the bound, or its lead `over` another."""
     samples = []
     for task in tasks:
         zero = others.get(zero_of(suite_of(task)))
@@ -41,7 +41,7 @@ def cost_difference(entry: Entry, task: str, rival: Entry | None) -> Jackknife |
 
 
 def _paired_costs(task: str, entries: Sequence[Entry | None]) -> list[Sample]:
-    """Empty unless all have played the task."""
+    """Return each entry's costs on the episodes that all have, or nothing unless all have played the task."""
     played = [entry for entry in entries if entry and task in entry.with_status("ok")]
     if len(played) < len(entries):
         return []

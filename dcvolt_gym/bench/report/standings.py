@@ -31,7 +31,7 @@ class TaskFigures(TypedDict):
 
 
 class SuiteStanding(TypedDict):
-    """It depends on the entry's results for that suite alone."""
+    """An entry's place in one suite, which depends on its results for that suite alone."""
 
     status: str  # complete, partial or failed
     reason: str | None  # why it has no rank
@@ -47,6 +47,7 @@ class Standing(SuiteStanding):
     """The inherited keys are the challenge suite's, except `status`, which covers every task."""
 
     policy: str
+    shipped: bool
     track_claimed: bool
     training_seeds: int
     suites: dict[str, SuiteStanding]
@@ -68,7 +69,7 @@ class Board(TypedDict):
 
 
 def standings(entries: Sequence[Entry], against: str = RIVAL) -> Board:
-    """`entries` share their split, seed and task versions. They come back best first, by the challenge suite if any."""
+    """Rank entries that share their split, seed and task versions: best first, by the challenge suite if any."""
     by_name = {entry.policy: entry for entry in entries}
     if against not in by_name and against != RIVAL:
         raise InputError(f"--against names '{against}', which has no result here. {suggest(against, by_name)}")
@@ -96,6 +97,7 @@ def standings(entries: Sequence[Entry], against: str = RIVAL) -> Board:
             overall["reason"] = _why_unfinished(list(entry.tasks), entry) or overall["reason"]
         row = Standing(
             policy=entry.policy,
+            shipped=bool(entry.shipped),
             **overall,
             track_claimed=any(task.outcome.claim for task in entry.tasks.values()),
             training_seeds=len(entry.training_seeds),

@@ -23,7 +23,7 @@ class Table(NamedTuple):
 
 
 def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = True) -> Table:
-    """With the `lead` over the rival, and each task's mean cost, as columns."""
+    """Lay out a suite's ranking. The `lead` over the rival and each task's mean cost are optional columns."""
     tasks = board["suites"][suite]["tasks"] if costs else []
     lead = lead and board["against"] != board["suites"][suite]["zero"]  # a lead over the zero is the score itself
     parts = {} if suite == CHALLENGE else {"violation": "violation_rms", "effort": "effort_rms"}
@@ -79,7 +79,7 @@ def board_markdown(board: Board) -> str:
 
 
 def board_csv(board: Board) -> str:
-    """A row for each policy and task, and one for each ranked suite. Figures are in p.u.
+    """Write a CSV row for each policy and task, and one for each ranked suite. Figures are in p.u.
 
     The row `overall`, and the rank in a task's row, are the challenge suite's.
     """
@@ -114,7 +114,7 @@ def unranked_notes(board: Board, suite: str) -> list[str]:
 
 
 def task_notes(board: Board, told: Container[str] = ()) -> list[str]:
-    """The reason for every n/a and every failure, but for those that the notes already `told` give in full."""
+    """Give the reason for every n/a and every failure, except those that the notes already `told` give in full."""
     by_reason: dict[tuple[str, str, str], list[str]] = {}
     for row in board["entries"]:
         for task, figures in row["tasks"].items():

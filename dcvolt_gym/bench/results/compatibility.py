@@ -9,41 +9,40 @@ import numpy as np
 
 from dcvolt_gym.bench.results.files import Entry, Outcome
 from dcvolt_gym.bench.results.tolerance import FLOOR, figure_differences
-from dcvolt_gym.control.loading.lookup import SHIPPED
 
 SAME_COST = 1e-3  # as a share of each episode's
 
 
 def episodes_conflict(first: Entry, second: Entry, *, same_count: bool) -> str | None:
-    """Whether they were played on other episodes, or on other versions of a task."""
+    """Say how the two differ, if they were played on other episodes or on other versions of a task."""
     for setting in ("split", "seed", *["episodes"] * same_count):
         if getattr(first, setting) != getattr(second, setting):
             return f"for --{setting} {getattr(first, setting)}, not {getattr(second, setting)}"
-    ours = {_unversioned(name): (name, task.fingerprint) for name, task in first.tasks.items()}
+    ours = {_unversioned(name): name for name in first.tasks}
     for name, task in second.tasks.items():
-        if ours.get(_unversioned(name), (name, task.fingerprint)) != (name, task.fingerprint):
+        if (own := ours.get(_unversioned(name))) and not (own == name and task.is_same_task(first.tasks[own])):
             return f"for another version of {name}"
     return None
 
 
 def source_conflict(stored: Entry, planned: Entry) -> str | None:
-    """Whether a stored result is, on its face, another policy's. A shipped name means one policy in every release."""
+    """Say how a stored result is plainly another policy's, if it is. A shipped policy is itself in every release."""
     if stored.policy != planned.policy:
         return f"of '{stored.policy}'"
     same = (source_digest(stored.digest), stored.training_seeds) == (planned.digest, planned.training_seeds)
-    return None if same or planned.policy in SHIPPED else f"of {planned.policy} with other source or weights"
+    return None if same or planned.shipped else f"of {planned.policy} with other source or weights"
 
 
 def is_proven(stored: Entry, planned: Entry, *, is_code: bool) -> bool:
-    """Whether stored figures can be kept without playing them. A user's code may depend on anything, so never its."""
+    """Say whether stored figures can be kept unplayed. Those of a user's code, which may depend on anything, cannot."""
     return not is_code and (stored.digest, stored.packages) == (planned.digest, planned.packages)
 
 
 def is_one_policy(first: Entry, second: Entry) -> bool:
-    """Whether two files under one name may make one entry."""
+    """Say whether two files under one name may make one entry."""
     shared = set(first.with_status("ok")) & set(second.with_status("ok"))
     pairs = [(first.tasks[name].outcome, second.tasks[name].outcome) for name in shared]
-    if first.policy in SHIPPED:
+    if first.shipped:
         return first.digest == second.digest or not any(figure_differences(*pair) for pair in pairs)
     if first.digest == second.digest:
         # A policy's noise may depend on the size of its batch, so only equal counts can be compared.
@@ -53,7 +52,7 @@ def is_one_policy(first: Entry, second: Entry) -> bool:
 
 
 def same_figures(first: Outcome, second: Outcome) -> bool:
-    """On the episodes that both have."""
+    """Say whether two outcomes have the same costs on the episodes that both have."""
     if (first.status, len(first.runs)) != (second.status, len(second.runs)):
         return False
     runs = zip(first.runs, second.runs, strict=True)
@@ -62,7 +61,7 @@ def same_figures(first: Outcome, second: Outcome) -> bool:
 
 
 def digest_with_files(source: str, files: str) -> str:
-    """The digest in a result file: of the source, and after a plus of the files that it was seen to load."""
+    """Join the digests of a policy's source and of the files that it was seen to load, as a result file has them."""
     return f"{source}+{files}" if files else source
 
 

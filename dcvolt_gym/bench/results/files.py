@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
+from dcvolt_gym.control.loading.lookup import RESERVED, SHIPPED, SHIPPED_MARK
 from dcvolt_gym.sim.suites import ranked_suites, suite_of, task_order
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
@@ -26,7 +27,7 @@ PUBLISHED = shipped("benchmarks", "results")
 
 
 def one_line(text: str) -> str:
-    """Without the control characters that could rewrite a terminal or break a table's row."""
+    """Blank out the control characters that could rewrite a terminal or break a table's row."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
@@ -109,10 +110,15 @@ class Outcome(Settings):
 
 class TaskResult(Settings):
     fingerprint: Text
+    feeder_fingerprint: Text | None = None  # releases before 0.3 stored none
     arguments: Text  # of `dcvolt bench`, that choose this task
     physics: Literal["linear", "ac"]
     recordings: list[Source] = Field(default_factory=list)
     outcome: Outcome
+
+    def is_same_task(self, other: Self) -> bool:
+        feeders = {self.feeder_fingerprint, other.feeder_fingerprint} - {None}
+        return self.fingerprint == other.fingerprint and len(feeders) <= 1
 
 
 class Entry(Settings):
@@ -136,12 +142,23 @@ class Entry(Settings):
                 raise ValueError(f"{name} needs {self.episodes} figures for each metric, one for each episode.")
         return self
 
+    @property
+    def shipped(self) -> str | None:
+        """The shipped policy that this is, if any. The name alone may be a user's too, so the command must agree."""
+        name = self.policy.partition(SHIPPED_MARK)[0]
+        is_ours = self.policy in RESERVED or self.command.startswith(f"dcvolt bench --policy {name} --split ")
+        return name if is_ours and name in SHIPPED else None
+
+    @property
+    def identity(self) -> tuple[str, str | None]:
+        return self.policy, self.shipped
+
     def with_status(self, *statuses: str) -> list[str]:
         return [name for name, task in self.tasks.items() if task.outcome.status in statuses]
 
 
 def file_name(policy: str) -> str:
-    """The name's letters and digits, in any script. Where those may not tell two names apart, a hash does."""
+    """Keep a name's letters and digits, in any script. Where those may not tell two names apart, add a hash."""
     policy = unicodedata.normalize("NFC", policy)
     kept = (letter if letter in "._" or unicodedata.category(letter)[0] in "LMN" else " " for letter in policy)
     whole = "-".join("".join(kept).split()).strip("-.")
@@ -182,7 +199,7 @@ def read_entry(path: Path) -> Entry:
 
 
 def read_entries(paths: Iterable[Path]) -> dict[Path, Entry]:
-    """The result files among `paths`, and in those that are folders."""
+    """Read the result files among `paths`, and in those that are folders."""
     entries = {}
     for path in paths:
         if not path.is_dir():
@@ -214,7 +231,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _laid_out(value: Any, indent: str = "") -> str:
-    """A line for each key, and each list of numbers on one line."""
+    """Write JSON with a line for each key, and each list of numbers on one line."""
     inner = indent + " "
     if isinstance(value, dict) and value:
         lines = [f"{inner}{json.dumps(key)}: {_laid_out(item, inner)}" for key, item in value.items()]

@@ -1,33 +1,45 @@
 """Bringing result files together, and refusing those that cannot be compared."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
 
 from dcvolt_gym.bench.results.compatibility import episodes_conflict, is_one_policy
 from dcvolt_gym.bench.results.files import Entry, TaskResult
+from dcvolt_gym.control.loading.lookup import SHIPPED_MARK
 from dcvolt_gym.support.errors import InputError
 
 
 def merge(files: Mapping[Path, Entry]) -> list[Entry]:
-    """One entry for each policy. Of a task that several of its files hold, the first with the most episodes counts."""
+    """Make one entry of each policy's files. Of a task that several hold, the first with the most episodes counts."""
     for (first_path, first), (path, entry) in combinations(files.items(), 2):
         if conflict := episodes_conflict(entry, first, same_count=False):
             raise InputError(
                 f"Beside {first_path}, {path} is a result {conflict}. A leaderboard holds one set of episodes: "
                 "leave one out, or run it again with the other's options, scenario and logs."
             )
-        if first.policy == entry.policy and not is_one_policy(first, entry):
+        if first.identity == entry.identity and not is_one_policy(first, entry):
             raise InputError(
                 f"{first_path} and {path} hold different policies named '{entry.policy}'. "
                 "Leave one out, or run one again with --name."
             )
-    merged: dict[str, Entry] = {}
+    merged: dict[tuple[str, str | None], Entry] = {}
     for entry in files.values():
-        first = merged.setdefault(entry.policy, entry)
+        first = merged.setdefault(entry.identity, entry)
         better = {name: task for name, task in entry.tasks.items() if _worth(task) > _worth(first.tasks.get(name))}
-        merged[entry.policy] = first.model_copy(update={"tasks": first.tasks | better})
-    return list(merged.values())
+        merged[entry.identity] = first.model_copy(update={"tasks": first.tasks | better})
+    return with_distinct_names(list(merged.values()))
+
+
+def with_distinct_names(entries: Sequence[Entry]) -> list[Entry]:
+    """Mark the name of each shipped policy that stands beside a user's of that name. The user's stays as it is."""
+    taken, named = {entry.policy for entry in entries if not entry.shipped}, []
+    for entry in entries:
+        name = entry.policy
+        while entry.shipped and name in taken:
+            name += SHIPPED_MARK
+        named.append(entry.model_copy(update={"policy": name}))
+    return named
 
 
 def _worth(task: TaskResult | None) -> tuple[int, int]:

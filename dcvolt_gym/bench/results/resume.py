@@ -15,17 +15,32 @@ MEND = "Pass --overwrite to replace it, or choose another --out."
 SET_ASIDE = "earlier"
 
 
-def entry_path(folder: Path, policy: str) -> Path:
-    """Where a policy's result is kept. Release 0.1.0 named files by their ASCII letters, and such a file stays."""
-    path, old = folder / file_name(policy), folder / ascii_file_name(policy)
+def entry_path(folder: Path, entry: Entry, beside: Iterable[Entry]) -> Path:
+    """Choose the file for an entry, among those `beside` it. A shipped policy leaves its name's file to a user's."""
+    path, old = folder / file_name(entry.policy), folder / ascii_file_name(entry.policy)
+    namesakes = [file for file in result_files(folder) if file.name.lower() == path.name.lower()]
+    held = {file: stored for file in namesakes if (stored := _readable(file))}
+    if entry.shipped:
+        users = [file_name(each.policy).lower() for each in (*beside, *held.values()) if not each.shipped]
+        return _aside(path) if path.name in users or _aside(path).exists() else path
+    for file in (file for file, stored in held.items() if stored.shipped):
+        file.replace(_aside(file))
+    # Release 0.1.0 named files by their ASCII letters, and such a file stays.
+    return old if not path.exists() and (stored := _readable(old)) and stored.policy == entry.policy else path
+
+
+def _aside(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}+shipped")  # no policy's own file has a plus
+
+
+def _readable(path: Path) -> Entry | None:
     with suppress(InputError):
-        if not path.exists() and old.exists() and read_entry(old).policy == policy:
-            return old
-    return path
+        return read_entry(path)
+    return None
 
 
 def earlier_entry(path: Path, planned: Entry, *, overwrite: bool) -> Entry | None:
-    """The entry at `path` that `planned` can carry on from."""
+    """Read the entry at `path`, if `planned` can carry on from it."""
     if not path.exists():
         return None
     try:
@@ -57,10 +72,10 @@ def set_aside(path: Path, policy: str, tasks: Iterable[str]) -> None:
 
 
 def other_entries(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
-    """The folder's other entries that can stand on one page with `entries`."""
+    """Read the folder's other entries that can stand on one page with `entries`."""
     shown = list(entries)
     found: list[Entry] = []
-    written = {entry_path(folder, entry.policy) for entry in shown}
+    written = {entry_path(folder, entry, shown) for entry in shown}
     for path in (path for path in result_files(folder) if path not in written):
         try:
             other = read_entry(path)
@@ -70,7 +85,7 @@ def other_entries(folder: Path, entries: Iterable[Entry]) -> list[Entry]:
             notify(f"The page leaves out {path}, which cannot be read.")
             continue
         conflicts = [episodes_conflict(other, entry, same_count=True) for entry in shown + found]
-        conflicts += ["under a name that is taken" for entry in shown + found if entry.policy == other.policy]
+        conflicts += ["under a name that is taken" for entry in shown + found if entry.identity == other.identity]
         if conflict := next(filter(None, conflicts), None):
             notify(f"The page leaves out {path}, a result {conflict}.")
         else:

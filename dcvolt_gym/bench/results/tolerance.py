@@ -31,7 +31,7 @@ def differences(stored: Outcome, replayed: Outcome) -> list[str]:
 
 
 def figure_differences(first: Outcome, second: Outcome) -> list[str]:
-    """In the costs of the episodes that two finished outcomes share."""
+    """List how two finished outcomes differ in the costs of the episodes that they share."""
     if len(first.runs) != len(second.runs):
         return ["the numbers of training seeds differ"]
     count, runs = (
@@ -42,7 +42,7 @@ def figure_differences(first: Outcome, second: Outcome) -> list[str]:
 
 
 def largest_gap(stored: Outcome, replayed: Outcome) -> float:
-    """In any episode's cost, as a share of it."""
+    """Return the largest difference in any episode's cost, as a share of that cost."""
     then, now = (np.array([run["cost"] for run in outcome.runs]) for outcome in (stored, replayed))
     return float((np.abs(then - now) / np.maximum(now, FLOOR)).max())
 

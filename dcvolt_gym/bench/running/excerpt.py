@@ -16,7 +16,7 @@ STEPS = 240
 
 
 def make_excerpt(plant: Plant, split: str, seed: int, policy: Policy, actions: Sequence[Floats]) -> Excerpt | None:
-    """From the actions taken in the first episode, so that the policy need not run again."""
+    """Make the excerpt from the actions taken in the first episode, so that the policy need not run again."""
     simulator = Simulator(plant, 1, split, keep_voltages=True)
     recorder, first = Recorder(simulator), plant.unscored_steps
     simulator.start_all(seed)

@@ -60,7 +60,7 @@ def _expected_work(trial: Trial) -> float:
 
 
 def _compile_kernels(policies: set[str]) -> None:
-    """Once, into the cache that the workers read. Fingerprints have already compiled the simulator."""
+    """Compile the policies' kernels once, into the cache that the workers read. The simulator's are there."""
     for name in policies.intersection(_WITH_KERNELS):
         with suppress(InputError):
             plant = Plant(load_scenario("Overswing", duration_s=8))

@@ -20,7 +20,7 @@ class Wanted(NamedTuple):
 
 
 def published_scenarios(names: list[str], folder: Path | None) -> list[Scenario]:
-    """Those of `names` whose feeder is somewhere in `folder`. A notice says where to get each of the others."""
+    """Load those of `names` whose feeder is somewhere in `folder`. A notice says where to get each of the others."""
     table = tomllib.loads(shipped("benchmarks", "published", "sources.toml").read_text(encoding="utf-8"))
     wanted = {name: Wanted(**table[name]) for name in names}
     if folder is not None and not folder.is_dir():
@@ -48,7 +48,7 @@ def published_scenario(name: str, folder: Path) -> Scenario:
 
 
 def _files_in(folder: Path) -> dict[str, Path]:
-    """By name in lower case. Of several with one name, the first in alphabetical order of folders."""
+    """Index files by name in lower case. Of several with one name, the first by its folder's name counts."""
     found: dict[str, Path] = {}
     for (parent, folders, files), _ in zip(os.walk(folder), range(MOST_FOLDERS), strict=False):
         folders[:] = sorted(name for name in folders if not name.startswith("."))

@@ -13,6 +13,7 @@ from dcvolt_gym.bench.results.files import MOST_EPISODES, PUBLISHED, Entry, Outc
 from dcvolt_gym.bench.results.resume import MEND, earlier_entry, entry_path, set_aside
 from dcvolt_gym.bench.running.pool import play_trials
 from dcvolt_gym.bench.running.selection import BenchTask, stored_task
+from dcvolt_gym.control.loading.lookup import SHIPPED
 from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.policies import LoadedPolicy
 from dcvolt_gym.play.workers import Workers
@@ -21,7 +22,6 @@ from dcvolt_gym.sim.suites import short_names, task_order
 from dcvolt_gym.support.errors import InputError, notify
 
 PACKAGES = ("dcvolt-gym", "numpy", "scipy", "numba")
-_PENDING = Outcome(status="pending")
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class _Work:
         return Trial(self.policy, self.tasks[task].scenario, self.entry.split, self.entry.seed, self.entry.episodes)
 
     def note(self, task: str, outcome: Outcome) -> None:
-        self.entry.tasks[task] = self.tasks[task].result(outcome)
+        self.entry.tasks[task] = self.tasks[task].pending.model_copy(update={"outcome": outcome})
 
     def save(self) -> None:
         digest = digest_with_files(self.policy.digest, self.policy.loaded.digest())
@@ -74,14 +74,16 @@ def run_benchmark(
     overwrite: bool = False,
     recompute_bound: bool = False,
 ) -> list[Entry]:
-    """An entry for each policy. With `out`, which the caller has locked, a file is replaced as each task is done."""
+    """Make an entry for each policy. In `out`, which the caller has locked, its file is replaced after each task."""
     asked = {task.name: task for task in tasks}
     works = [_Work(policy, _planned(policy, tasks, episodes), dict(asked)) for policy in policies]
     if out:
         reused = 0
         for work in works:
+            work.path = entry_path(out, work.entry, [each.entry for each in works])
+        for work in works:
             again = overwrite or (recompute_bound and work.policy.name == "bound")
-            reused += _take_up(work, out, overwrite=overwrite, again=again)
+            reused += _resume(work, overwrite=overwrite, again=again)
         if not overwrite:
             _refuse_changed_code(works, workers)
         if reused:
@@ -107,10 +109,9 @@ def _to_play(work: _Work) -> list[str]:
     return [task for task in work.entry.with_status("pending") if task in work.tasks]
 
 
-def _take_up(work: _Work, out: Path, *, overwrite: bool, again: bool) -> int:
-    """Carry on from the policy's file in `out`. Returns how many of the tasks asked for are reused as they are."""
-    work.path, asked = entry_path(out, work.policy.name), set(work.tasks)
-    earlier = earlier_entry(work.path, work.entry, overwrite=overwrite)
+def _resume(work: _Work, *, overwrite: bool, again: bool) -> int:
+    """Carry on from the policy's file. Return how many of the tasks asked for are reused as they are."""
+    asked, earlier = set(work.tasks), earlier_entry(work.path, work.entry, overwrite=overwrite) if work.path else None
     if earlier is None:
         return 0
     finished = earlier.with_status("ok", "n/a")
@@ -126,7 +127,7 @@ def _take_up(work: _Work, out: Path, *, overwrite: bool, again: bool) -> int:
             work.entry.tasks[name] = earlier.tasks[name]
         elif task := stored_task(name, earlier.tasks[name]):
             work.tasks[name] = task
-            work.note(name, _PENDING)
+            work.entry.tasks[name] = task.pending
         else:
             work.lost.append(name)
     if others := work.tasks.keys() - asked:
@@ -155,7 +156,7 @@ def _refuse_changed_code(works: Iterable[_Work], workers: Workers) -> None:
 
 
 def _planned(policy: LoadedPolicy, tasks: Iterable[BenchTask], episodes: Episodes) -> Entry:
-    return Entry(
+    entry = Entry(
         policy=policy.name,
         digest=policy.digest,
         training_seeds=list(policy.training_seeds),
@@ -164,29 +165,31 @@ def _planned(policy: LoadedPolicy, tasks: Iterable[BenchTask], episodes: Episode
         episodes=episodes.count,
         command="",
         packages={"python": platform.python_version(), **{name: version(name) for name in PACKAGES}},
-        tasks={task.name: task.result(_PENDING) for task in tasks},
+        tasks={task.name: task.pending for task in tasks},
     )
+    return entry.model_copy(update={"command": _command(policy, entry)})
 
 
 def _use_published_bound(work: _Work) -> None:
-    """Wherever it is for these very episodes."""
+    """Take the bound's figures from the published results, wherever they are for these very episodes."""
     path, entry = PUBLISHED / file_name("bound"), work.entry
     if not path.is_file() or not _to_play(work):
         return
     stored = read_entry(path)
     if (stored.split, stored.seed) == (entry.split, entry.seed) and stored.episodes >= entry.episodes:
         for name in _to_play(work):
-            if name in stored.with_status("ok") and stored.tasks[name].fingerprint == work.tasks[name].fingerprint:
+            if name in stored.with_status("ok") and stored.tasks[name].is_same_task(entry.tasks[name]):
                 outcome = stored.tasks[name].outcome
                 first = {metric: figures[: entry.episodes] for metric, figures in outcome.runs[0].items()}
                 work.note(name, outcome.model_copy(update={"runs": [first]}))
 
 
 def _command(policy: LoadedPolicy, entry: Entry) -> str:
-    """What makes this entry, without the options that cannot change it."""
+    """Write the command that makes this entry, without the options that cannot change it."""
     words = ["dcvolt", "bench"]
+    is_named = not policy.shipped and (policy.arguments != (policy.name,) or policy.name in SHIPPED)
     for argument in policy.arguments:
-        words += ["--policy", argument, *["--name", policy.name] * (policy.arguments != (policy.name,))]
+        words += ["--policy", argument, *["--name", policy.name] * is_named]
     words += ["--split", entry.split, "--seed", str(entry.seed), "--episodes", str(entry.episodes)]
     choices = dict.fromkeys(entry.tasks[name].arguments for name in sorted(entry.tasks, key=task_order))
     with_logs = [choice for choice in choices if " --trace " in choice]

@@ -10,7 +10,7 @@ from typing import Any
 
 from dcvolt_gym.bench.results.files import Outcome, Source, TaskResult, one_line
 from dcvolt_gym.bench.running.published import published_scenarios
-from dcvolt_gym.control.fingerprint import fingerprint
+from dcvolt_gym.control.fingerprint import feeder_fingerprint, fingerprint
 from dcvolt_gym.loads.trace import Trace
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
@@ -33,16 +33,16 @@ class BenchTask:
         return one_line(self.scenario.name)
 
     @cached_property
-    def fingerprint(self) -> str:
-        return fingerprint(Plant(self.scenario))
-
-    def result(self, outcome: Outcome) -> TaskResult:
+    def pending(self) -> TaskResult:
+        """The task as a result file holds it before it is played."""
+        plant = Plant(self.scenario)
         return TaskResult(
-            fingerprint=self.fingerprint,
+            fingerprint=fingerprint(plant),
+            feeder_fingerprint=feeder_fingerprint(plant),
             arguments=self.arguments,
             physics=self.scenario.physics,
             recordings=list(self.recordings),
-            outcome=outcome,
+            outcome=Outcome(status="pending"),
         )
 
 
@@ -54,7 +54,7 @@ def select_tasks(
     log_options: Mapping[str, Any] | None = None,
     feeders: Path | None = None,
 ) -> list[BenchTask]:
-    """With no suite and no task, the default suites. A `folder` of recordings, or of `feeders`, adds its suite."""
+    """With no suite and no task, select the default suites. A `folder` of recordings or `feeders` adds its suite."""
     if logs and not tasks:
         raise InputError("--trace drives the tasks named with --task. Add one, such as --task Overswing.")
     if log_options and not logs:
@@ -64,7 +64,7 @@ def select_tasks(
     chosen = [task for name in dict.fromkeys(names) for task in suite_tasks(name, folder, feeders)]
     by_name: dict[str, BenchTask] = {}
     for task in chosen + named_tasks(tasks, logs, log_options or {}):
-        if (first := by_name.setdefault(task.name, task)) is not task and first.fingerprint != task.fingerprint:
+        if (first := by_name.setdefault(task.name, task)) is not task and not first.pending.is_same_task(task.pending):
             raise InputError(f"Two different tasks are named {task.name}. Rename one.")
     return sorted(by_name.values(), key=lambda task: task_order(task.name))
 
@@ -95,13 +95,13 @@ def named_tasks(tasks: Sequence[Task], logs: Sequence[Path], options: Mapping[st
 
 
 def stored_task(name: str, stored: TaskResult) -> BenchTask | None:
-    """The task of a stored result, if it is shipped or is a scenario file in this folder, and is still the same."""
+    """Rebuild a stored result's task, if it is shipped or is a scenario file in this folder, and is still the same."""
     is_file_here = name.endswith(".toml") and Path(name).name == name
     if stored.recordings or not (is_file_here or shipped_name(name.partition(":")[0])):
         return None
     try:
         task = BenchTask(_scenario(name), stored.arguments)
-        return task if (task.name, task.fingerprint) == (name, stored.fingerprint) else None
+        return task if task.name == name and task.pending.is_same_task(stored) else None
     except InputError:
         return None
 
@@ -113,7 +113,7 @@ def _scenario(task: Task) -> Scenario:
             return _member(name)
     scenario = load_scenario(task)
     name = scenario.name
-    if scenario is task and name in members and fingerprint(Plant(scenario)) != fingerprint(Plant(_member(name))):
+    if scenario is task and name in members and BenchTask(scenario, "").pending != BenchTask(_member(name), "").pending:
         raise InputError(f"This scenario is named {name} but differs from that task. Give it another name.")
     return scenario
 

@@ -17,7 +17,7 @@ from dcvolt_gym.control.rules.tuning import TunedSettings, tuning_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import Task, load_scenario
 from dcvolt_gym.support import limits
-from dcvolt_gym.support.errors import InputError, suggest
+from dcvolt_gym.support.errors import InputError, notify, suggest
 from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.reading import read_text
 
@@ -25,6 +25,9 @@ REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
 PRIVILEGED = ("ideal-switching", "bound")
 LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt", "generalist", "mappo", "ppo-plain")
 SHIPPED = REFERENCES + PRIVILEGED + LEARNED
+# Only the first release's names are ours alone. Any later one may already be a user's, and then yields to it.
+RESERVED = REFERENCES[:5] + PRIVILEGED[:2] + LEARNED[:5]
+SHIPPED_MARK = " (shipped)"  # after a name, it means the shipped policy whatever a user has
 PICKLES = (".zip", ".pt", ".pth", ".pkl", ".ckpt")
 
 _SIMPLE: dict[str, Callable[[], Policy]] = {
@@ -37,7 +40,7 @@ _SIMPLE: dict[str, Callable[[], Policy]] = {
 
 
 def make_policy(name: str | Path, task: Task | None = None) -> Policy:
-    """A policy, ready for `reset(context)` and then `act(observation)`.
+    """Make a policy, ready for `reset(context)` and then `act(observation)`.
 
     Args:
         name: A shipped policy, `file.py:Class`, `module:Class`, a folder that `dcvolt train` wrote, or a file that
@@ -46,20 +49,36 @@ def make_policy(name: str | Path, task: Task | None = None) -> Policy:
 
     >>> policy = make_policy("tuned-droop", "Overswing")
     """
-    if name in PRIVILEGED:
+    if shipped_name(name) in PRIVILEGED:
         raise InputError(f"{name} is privileged: it needs more than observations. Pass its name to evaluate().")
     return build_policy(str(name), None if task is None else Plant(load_scenario(task)))
 
 
+def shipped_name(policy: object) -> str | None:
+    """Return the name of the shipped policy that `policy` stands for, or None if it is a user's."""
+    name = policy.removesuffix(SHIPPED_MARK) if isinstance(policy, str) else ""
+    if name not in SHIPPED:
+        return None
+    if policy in (name + SHIPPED_MARK, unmistakable_name(name)):
+        return name
+    notify(f"{name} is taken to be your folder of that name. The shipped policy is '{name}{SHIPPED_MARK}'.")
+    return None
+
+
+def unmistakable_name(name: str) -> str:
+    """Mark a shipped policy's name if a trained folder in the working directory has it too."""
+    return name + SHIPPED_MARK if name not in RESERVED and _runs_in(Path(name)) else name
+
+
 def build_policy(name: str, plant: Plant | None, run: int = 0) -> Policy:
-    """`run` chooses among `trained_runs(name)`."""
-    if name in _SIMPLE:
-        return _SIMPLE[name]()
-    if name == "tuned-droop":
+    """Make a policy, privileged or not. `run` chooses among `trained_runs(name)`."""
+    if (known := shipped_name(name)) in _SIMPLE:
+        return _SIMPLE[known]()
+    if known == "tuned-droop":
         if plant is None:
             raise InputError("tuned-droop is tuned for each task. Name one: make_policy('tuned-droop', 'Overswing').")
         return tuning_for(plant).droop()
-    if name == "bound":
+    if known == "bound":
         from dcvolt_gym.control.bound.plan import Bound
 
         return Bound()
@@ -73,14 +92,11 @@ def build_policy(name: str, plant: Plant | None, run: int = 0) -> Policy:
 
 
 def trained_runs(name: str) -> list[Path]:
-    """A folder for each training seed of a shipped agent or a user's folder. Empty for any other policy."""
-    if name in REFERENCES + PRIVILEGED:
+    """List the folder of each training seed of a shipped agent or a user's folder. Any other policy has none."""
+    if (known := shipped_name(name)) in REFERENCES + PRIVILEGED:
         return []
-    folder = shipped("baselines", name) if name in LEARNED else Path(name)
-    if (folder / DESCRIPTION).is_file():
-        return [folder]
-    found = (path.parent for path in folder.glob(f"*/{DESCRIPTION}") if not path.parent.name.startswith("."))
-    runs = sorted(found, key=lambda run: (len(run.name), run.name))
+    folder = shipped("baselines", known) if known else Path(name)
+    runs = _runs_in(folder)
     if folder.is_dir() and not runs:
         raise InputError(f"{folder} holds no {DESCRIPTION}. Give a folder that `dcvolt train` finished writing.")
     recipes = {recipe: run for run in runs if (recipe := _recipe_of(run))}
@@ -93,12 +109,17 @@ def trained_runs(name: str) -> list[Path]:
     return runs
 
 
+def _runs_in(folder: Path) -> list[Path]:
+    found = (path.parent for path in folder.glob(f"*/{DESCRIPTION}") if not path.parent.name.startswith("."))
+    return [folder] if (folder / DESCRIPTION).is_file() else sorted(found, key=lambda run: (len(run.name), run.name))
+
+
 def is_tuned_file(name: str) -> bool:
     return name.lower().endswith(".json") or (Path(name).is_file() and not name.lower().endswith((".py", *PICKLES)))
 
 
 def users_code(name: str) -> UserCode:
-    """What `module:Class` or `file.py:Class` names. Nothing is run yet."""
+    """Find the code that `module:Class` or `file.py:Class` names, without running it."""
     source, _, attribute = name.rpartition(":")
     if name.endswith(".py"):
         raise InputError(f"Say which class in {name} is the policy, as in {name}:MyPolicy.")
@@ -127,7 +148,7 @@ def instantiate(factory: Any, name: str) -> Policy:
 
 
 def _recipe_of(run: Path) -> str | None:
-    """All but the seed that decided what a run learned. None for weights that come with no record."""
+    """Return what decided a run's training, apart from its seed, or None if it has no record."""
     with suppress(ValueError, LookupError, TypeError, RecursionError):
         record = json.loads(read_text(run / RECORD, limits.SETTINGS_BYTES))
         return json.dumps([record["recipe"], record["tasks"]], sort_keys=True)

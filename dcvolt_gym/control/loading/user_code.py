@@ -137,7 +137,7 @@ class _OwnModules:
 
 
 class _KeptSource(SourceFileLoader):
-    """Uses no bytecode cache, which misses an edit that keeps a file's size within one second."""
+    """This loader uses no bytecode cache, which misses an edit that keeps a file's size within one second."""
 
     def __init__(self, name: str, path: str, code: UserCode) -> None:
         super().__init__(name, path)

@@ -10,12 +10,12 @@ PAPER_DEADBAND = 0.02
 
 
 def deviation(observation: Floats32, half_band: float) -> Floats:
-    """The latest reading less the band's centre, in p.u."""
+    """Return the latest reading less the band's centre, in p.u."""
     return np.multiply(observation[..., LATEST], half_band, dtype=np.float64)
 
 
 def droop_action(error: Floats, gain: float | Floats, deadband: float | Floats, step_limit: float) -> Floats:
-    """`-sat(K dz(error))`, over the step limit."""
+    """Return `-sat(K dz(error))`, over the step limit."""
     inside = np.minimum(np.maximum(error, -deadband), deadband)
     return np.minimum(np.maximum((inside - error) * (gain / step_limit), -1.0), 1.0)
 
@@ -76,11 +76,11 @@ class VoltVar:
 
     @classmethod
     def curve(cls, observation: Floats32, half_band: float) -> Floats:
-        """The share of its rating that each inverter should add to its set point."""
+        """Return the share of its rating that each inverter should add to its set point."""
         return np.interp(1 + deviation(observation, half_band), cls.VOLTAGES, cls.SHARES_OF_RATING)
 
     @classmethod
     def per_share(cls, context: Context) -> Floats:
-        """The action for each share of the rating that `q` lies short of its target."""
+        """Return the action for each share of the rating that `q` lies short of its target."""
         actions: Floats = context.ratings / context.step_limit * (1 - 0.1 ** (context.control_s / cls.RESPONSE_S))
         return actions

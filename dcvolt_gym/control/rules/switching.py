@@ -94,7 +94,7 @@ def _step_at(history: Floats32, time: int, mask: int) -> float:
 
 @inlined_kernel
 def _largest_step(memory: Record, history: Floats32, older: Floats, step: float, time: int, mask: int) -> float:
-    """The window's largest voltage step, in constant time on average.
+    """Find the window's largest voltage step, in constant time on average.
 
     Up to `split`, `older` holds the largest step from each time on. Past it, one running maximum does. When the window
     leaves `split` behind, `older` is made anew, which is once per window.
