@@ -1,22 +1,14 @@
-"""A user's program, written against release 0.1.0. It runs in a copy of tests/release/0.1.0/.
+"""A user's program, written against release 0.1.0. It runs in a copy of the folder 0.1.0."""
 
-Each of PARTS returns figures. To pin a release, run this file in such a folder, with that release importable: it
-writes the stored files there, and expected.json.
-"""
-
-import inspect
 import json
-import shutil
 from pathlib import Path
-from unittest import mock
 
 import gymnasium
 import numpy as np
-import typer
 from helpers import TASKS, dcvolt
+from release.common import by_policy, pin, resume_training, store_training, succeeds, surface
 
 import dcvolt_gym
-from dcvolt_gym.cli.app import app
 
 SHORT = ("--task", "scenario.toml", "--jobs", 1)
 TRAIN = ("train", "recipe.toml", *SHORT, "--steps", 600, "--seed", 0)
@@ -31,42 +23,6 @@ LOG = {
     "cycle_s": 20,
 }
 LOG_FLAGS = [word for key, value in LOG.items() for word in ("--" + key.removesuffix("_s").replace("_", "-"), value)]
-
-
-def succeeds(*words):
-    status, out, err = dcvolt(*words)
-    assert status == 0, err
-    return out
-
-
-def means(value):
-    """Without the ends of intervals, whose method may be corrected, though their keys stay."""
-    if isinstance(value, dict):
-        return {key: "any" if key in ("low", "high") else means(item) for key, item in value.items()}
-    return [means(item) for item in value] if isinstance(value, list) else value
-
-
-def by_policy(board):
-    entries = {entry["policy"]: entry | {"reason": "any"} for entry in board["entries"]}
-    return means(board | {"entries": entries})
-
-
-def surface():
-    """Every public name with its parameters, and every command with its flags."""
-    from dcvolt_gym.learn.vec_env import make_vec_env
-
-    public = {name: getattr(dcvolt_gym, name) for name in dcvolt_gym.__all__} | {"make_vec_env": make_vec_env}
-    names = {"Scenario": dict.fromkeys(public.pop("Scenario").model_fields, "keyword")}
-    for name, value in public.items():
-        is_opaque = isinstance(value, type) and (issubclass(value, Exception) or name == "Policy")
-        parameters = [] if is_opaque else inspect.signature(value).parameters.values()
-        names[name] = {p.name: "keyword" if p.kind == p.KEYWORD_ONLY else at for at, p in enumerate(parameters)}
-
-    def flags(command):
-        own = {flag: True for parameter in command.params for flag in parameter.opts if flag.startswith("-")}
-        return own | {name: flags(each) for name, each in getattr(command, "commands", {}).items()}
-
-    return {"names": names, "flags": flags(typer.main.get_command(app))}
 
 
 def environments():
@@ -168,48 +124,19 @@ def stored_training():
     from dcvolt_gym.learn.vec_env import make_vec_env
 
     slots = make_vec_env("scenario.toml", envs=2, track="local", reward="local", features=True)
-    finished, resumed = (succeeds(*TRAIN, "--out", out) for out in ("trained", "unfinished"))
-    rows = Path("unfinished/seed0/curve.csv").read_text().splitlines()
-    return {
-        "slots": list(slots.reset().shape),
-        "said": ["already trained" in finished, "Resumed" in resumed],
-        "curve": [float(row.split(",")[2]) for row in rows[1:3]],
-        "record": dict.fromkeys(json.loads(Path("unfinished/seed0/run.json").read_text()), "any"),
-    }
+    return {"slots": list(slots.reset().shape), **resume_training(TRAIN)}
 
 
 PARTS = (surface, environments, readers, playing, stored_results, stored_settings, stored_training)
 
 
 def write_stored_files():
-    from dcvolt_gym.learn.run_folder import RunFolder
-
-    save = RunFolder.save_checkpoint
-
-    def save_and_stop(folder, progress, arrays):
-        save(folder, progress, arrays)
-        if len(progress.curve) == 2:
-            raise KeyboardInterrupt
-
     succeeds("trace", "fit", "log.csv", "--out", "profile.toml", "--overwrite")
     succeeds("tune", "scenario.toml", "--episodes", 1, "--out", "tuned.json")
-    succeeds(*TRAIN, "--out", "trained")
-    with mock.patch.object(RunFolder, "save_checkpoint", save_and_stop):
-        dcvolt(*TRAIN, "--out", "unfinished")
+    store_training(TRAIN)
     succeeds("bench", *SHORT, "--policy", "mine.py:Mine", "--name", "mine", "--episodes", 4)
     succeeds("bench", *SHORT, "--policy", "trained", "--episodes", 4)
-    for path in (*Path("results").glob("leaderboard.*"), Path("results/index.html"), Path("trained/seed0/curve.png")):
-        path.unlink()
 
 
 if __name__ == "__main__":
-    import contextlib
-    import tempfile
-
-    write_stored_files()
-    expected = {}
-    for part in PARTS:
-        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(shutil.copytree(".", f"{scratch}/copy")):
-            expected[part.__name__] = part()
-    lines = [f"{json.dumps(name)}: {json.dumps(figures)}" for name, figures in expected.items()]
-    Path("expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    pin(write_stored_files, PARTS)
