@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from dcvolt_gym.sim.devices.base import Both, by_env, lane_of
 from dcvolt_gym.sim.episode import Episode, EpisodeGenerator, check_split, key_in
 from dcvolt_gym.sim.metrics import metrics_of
-from dcvolt_gym.sim.objective import ROLES, TAPS, weighted
+from dcvolt_gym.sim.objective import ROLES, weighted
 from dcvolt_gym.sim.physics.base import tiles_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.step import layout
@@ -130,11 +130,6 @@ class Simulator:
     def relay_errors(self) -> Floats:
         """How far each regulator's latest reading was above its target."""
         return self._relays["error"]
-
-    @property
-    def tap_steps(self) -> Floats:
-        """The tap steps that each env's regulators made in the last step."""
-        return self.step_sums()[TAPS.name]
 
     @property
     def latest_voltages(self) -> Floats:

@@ -1,6 +1,6 @@
 """Arithmetic on sixteen numbers at once, for kernels.
 
-`load(row)` gives a value that `+ - * /` work on lane by lane, in vector registers. Left to itself the compiler
+`entry(plane, row)` gives a value that `+ - * /` work on lane by lane, in vector registers. Left alone the compiler
 vectorises the tree sweeps badly or not at all, since it cannot tell that a bus's row is not its parent's. Each lane is
 rounded exactly as scalar code would be. The Python bodies below say what the compiled forms do.
 
@@ -33,15 +33,6 @@ def aligned_zeros(*shape: int) -> Floats:
     spare = np.zeros(count + 8)
     start = -spare.ctypes.data % 64 // 8
     return spare[start : start + count].reshape(*shape, LANES)
-
-
-def load(row: Floats) -> Lanes:
-    """Read a row, which must be contiguous and LANES long."""
-    return row.copy()
-
-
-def store(row: Floats, value: Lanes) -> None:
-    row[:] = value
 
 
 def entry(plane: Floats, row: int) -> Lanes:
@@ -103,11 +94,9 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    """Numbers are spread over the lanes, and rows become pointers to them."""
+    """Spread a number over the lanes."""
     if kind == _LANES:
         return value
-    if isinstance(kind, types.Array):
-        return builder.bitcast(context.make_array(kind)(context, builder, value).data, _VECTOR.as_pointer())
     first = builder.insert_element(ir.Constant(_VECTOR, None), _as_number(context, builder, kind, value), _ZERO)
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
@@ -126,17 +115,13 @@ def _compile_as(function: Any, emit: Callable[..., Any], returns: Any = None) ->
         key = function
 
         def generic(self, kinds: Any, _: Any) -> Any:
-            rows = [kind for kind in kinds if isinstance(kind, types.Array)]
-            if any((row.ndim, row.layout, row.dtype) != (1, "C", types.float64) for row in rows):
-                return None
             if _LANES in kinds:
                 return (returns or _LANES)(*kinds)
             return None if is_operator else (returns or types.float64)(*kinds)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         convert = _as_number if signature.return_type == types.float64 else _as_vector
-        result = emit(builder, *(convert(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
-        return context.get_dummy_value() if returns == types.none else result
+        return emit(builder, *(convert(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
 
     is_operator = function.__module__ != __name__
     infer_global(function)(Typing)
@@ -165,8 +150,6 @@ def _any_positive(builder: Any, value: Any) -> Any:
     return builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
-_compile_as(load, lambda builder, row: builder.load(row, align=8), _LANES)
-_compile_as(store, lambda builder, row, value: builder.store(value, row, align=8), types.none)
 _compile_as(spread, lambda builder, value: value, _LANES)
 _compile_as(any_positive, _any_positive, types.boolean)
 _compile_as(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))

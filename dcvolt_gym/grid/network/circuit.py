@@ -14,7 +14,7 @@ from dcvolt_gym.grid.power_flow import EXACT, LINK, Device, PowerFlow
 from dcvolt_gym.support.arrays import Floats, Ints, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import inlined_kernel, kernel
-from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, load, put, store
+from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put
 
 NUDGE = 1e-5  # p.u. of power, for derivatives
 
@@ -208,13 +208,13 @@ def _solve(
             put(state, row, entry(start, row))
         for lane in range(LANES):
             solving[lane], drift[lane] = lane < lanes, levels[-1, first + min(lane, lanes - 1)]
-        kernels.scale_loads(indices, state, load(drift))
+        kernels.scale_loads(indices, state, entry(shown, len(shown) - 2))
         for lane in range(lanes):
             _add_devices(indices, state[:, lane], links, levels[:, first + lane])
-        result = kernels.iterate(indices, state, EXACT, load(solving))
+        result = kernels.iterate(indices, state, EXACT, entry(shown, len(shown) - 3))
         kernels.show_voltages(indices, state, result[0], shown)
-        store(solving, result[0])
-        store(drawn, result[1])
+        put(shown, len(shown) - 3, result[0])
+        put(shown, len(shown) - 1, result[1])
         for lane in range(lanes):
             case, own = first + lane, state[parts["voltages"] :, lane]
             for node in range(len(voltages)):

@@ -17,13 +17,11 @@ from dcvolt_gym.support.lanes import (
     any_positive,
     entry,
     larger,
-    load,
     magnitude,
     put,
     root,
     smaller,
     spread,
-    store,
     where_positive,
 )
 
@@ -67,7 +65,7 @@ def _solve_cases(
     results: Floats,
     supplied: Floats,
 ) -> None:
-    squared, row = work[PLANES], work[PLANES + 1, 0]
+    squared, spare = work[PLANES], work[PLANES + 1]
     for first in range(0, len(supplied), LANES):
         lanes = min(LANES, len(supplied) - first)
         for bus in range(len(parent)):
@@ -76,10 +74,10 @@ def _solve_cases(
                 work[P_LOAD, bus, lane] = loads[0, bus, first + lane]
                 work[Q_LOAD, bus, lane] = loads[1, bus, first + lane]
         for lane in range(LANES):
-            row[lane] = lane < lanes
-        store(row, sweep_ac(parent, lines, tolerance, squared, work, load(row))[1])
+            spare[0, lane] = lane < lanes
+        put(spare, 0, sweep_ac(parent, lines, tolerance, squared, work, entry(spare, 0))[1])
         for lane in range(lanes):
-            supplied[first + lane] = row[lane]
+            supplied[first + lane] = spare[0, lane]
         for result in range(len(results)):
             if result:
                 find_loading(parent, lines, squared, work)

@@ -5,17 +5,17 @@ import numpy as np
 from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.support.arrays import Floats, Ints
 from dcvolt_gym.support.jit import kernel
-from dcvolt_gym.support.lanes import LANES, aligned_zeros, load, store
+from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put
 
 
 @kernel
 def sweep_linear(parent: Ints, impedance: Floats, values: Floats) -> None:
     """Turn injections `(buses, lanes)` into the voltage rise that they cause, in place."""
     for bus in range(len(parent) - 1, 0, -1):
-        store(values[parent[bus]], load(values[parent[bus]]) + load(values[bus]))
-    store(values[0], 0.0)
+        put(values, parent[bus], entry(values, parent[bus]) + entry(values, bus))
+    put(values, 0, 0.0)
     for bus in range(1, len(parent)):
-        store(values[bus], load(values[parent[bus]]) + impedance[bus] * load(values[bus]))
+        put(values, bus, entry(values, parent[bus]) + impedance[bus] * entry(values, bus))
 
 
 def voltage_rise(feeder: Feeder, impedance: Floats, injections: Floats) -> Floats:
