@@ -60,11 +60,7 @@ def verify(
     else:
         for title, checks in ((f"{entry.policy}, played again", replayed), (f"With --seed {seed}", carried)):
             if checks:
-                print(
-                    title,
-                    *(f"  {f.subject}: {f.verdict}{f': {f.detail}' * bool(f.detail)}" for f in checks),
-                    sep="\n",
-                )
+                print(title, *(": ".join(filter(None, check)) for check in checks), sep="\n  ")
         checked = f"{len(tasks)} of its {len(entry.tasks)} tasks"
         print(f"{result} does NOT hold: see above." if faults else f"{result} holds on {checked}.")
     raise typer.Exit(1 if faults else 0)

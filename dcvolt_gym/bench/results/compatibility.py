@@ -60,12 +60,8 @@ def same_figures(first: Outcome, second: Outcome) -> bool:
     return not len(costs) or bool(np.allclose(costs[:, 0], costs[:, 1], SAME_COST, SAME_COST * FLOOR))
 
 
-def digest_with_files(source: str, files: str) -> str:
-    """Join the digests of a policy's source and of the files that it was seen to load, as a result file has them."""
-    return f"{source}+{files}" if files else source
-
-
 def source_digest(digest: str) -> str:
+    """Leave out what follows a plus in a result's digest, which is of the files that the policy was seen to load."""
     return digest.partition("+")[0]
 
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
@@ -166,10 +165,6 @@ def file_name(policy: str) -> str:
     if not stem or stem != whole or any(not letter.isascii() and letter not in whole for letter in policy):
         stem = f"{stem or 'policy'}-{hashlib.sha256(policy.encode(errors='replace')).hexdigest()[:8]}"
     return f"{stem}.json"
-
-
-def ascii_file_name(policy: str) -> str:
-    return (re.sub(r"[^\w.]+", "-", policy, flags=re.ASCII).strip("-.") or "policy") + ".json"
 
 
 def write_entry(path: Path, entry: Entry) -> None:

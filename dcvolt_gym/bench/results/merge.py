@@ -43,7 +43,5 @@ def with_distinct_names(entries: Sequence[Entry]) -> list[Entry]:
 
 
 def _worth(task: TaskResult | None) -> tuple[int, int]:
-    if task is None:
-        return -1, 0
-    outcome = task.outcome
-    return ("pending", "n/a", "ok", "failed").index(outcome.status), sum(len(run["cost"]) for run in outcome.runs)
+    status, runs = (task.outcome.status, task.outcome.runs) if task else ("absent", [])
+    return ("absent", "pending", "n/a", "ok", "failed").index(status), sum(len(run["cost"]) for run in runs)

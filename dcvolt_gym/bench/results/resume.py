@@ -1,12 +1,13 @@
 """A folder of results: what an earlier run left that can be carried on, and what must not be replaced."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from dcvolt_gym.bench.results.compatibility import episodes_conflict, source_conflict
-from dcvolt_gym.bench.results.files import Entry, NotAResult, ascii_file_name, file_name, read_entry, result_files
+from dcvolt_gym.bench.results.files import Entry, NotAResult, file_name, read_entry, result_files
 from dcvolt_gym.sim.suites import short_names
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.writing import write_atomically
@@ -17,7 +18,7 @@ SET_ASIDE = "earlier"
 
 def entry_path(folder: Path, entry: Entry, beside: Iterable[Entry]) -> Path:
     """Choose the file for an entry, among those `beside` it. A shipped policy leaves its name's file to a user's."""
-    path, old = folder / file_name(entry.policy), folder / ascii_file_name(entry.policy)
+    path = folder / file_name(entry.policy)
     namesakes = [file for file in result_files(folder) if file.name.lower() == path.name.lower()]
     held = {file: stored for file in namesakes if (stored := _readable(file))}
     if entry.shipped:
@@ -26,6 +27,7 @@ def entry_path(folder: Path, entry: Entry, beside: Iterable[Entry]) -> Path:
     for file in (file for file, stored in held.items() if stored.shipped):
         file.replace(_aside(file))
     # Release 0.1.0 named files by their ASCII letters, and such a file stays.
+    old = folder / ((re.sub(r"[^\w.]+", "-", entry.policy, flags=re.ASCII).strip("-.") or "policy") + ".json")
     return old if not path.exists() and (stored := _readable(old)) and stored.policy == entry.policy else path
 
 

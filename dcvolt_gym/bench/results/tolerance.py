@@ -34,10 +34,7 @@ def figure_differences(first: Outcome, second: Outcome) -> list[str]:
     """List how two finished outcomes differ in the costs of the episodes that they share."""
     if len(first.runs) != len(second.runs):
         return ["the numbers of training seeds differ"]
-    count, runs = (
-        min(len(first.runs[0]["cost"]), len(second.runs[0]["cost"])),
-        zip(first.runs, second.runs, strict=True),
-    )
+    count, runs = min(len(each.runs[0]["cost"]) for each in (first, second)), zip(first.runs, second.runs, strict=True)
     return [fault for ours, theirs in runs for fault in _compare("cost", ours["cost"][:count], theirs["cost"][:count])]
 
 

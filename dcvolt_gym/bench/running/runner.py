@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, cast
 
-from dcvolt_gym.bench.results.compatibility import digest_with_files, is_proven, same_figures
+from dcvolt_gym.bench.results.compatibility import is_proven, same_figures
 from dcvolt_gym.bench.results.files import MOST_EPISODES, PUBLISHED, Entry, Outcome, file_name, read_entry, write_entry
 from dcvolt_gym.bench.results.resume import MEND, earlier_entry, entry_path, set_aside
 from dcvolt_gym.bench.running.pool import play_trials
@@ -58,7 +58,7 @@ class _Work:
         self.entry.tasks[task] = self.tasks[task].pending.model_copy(update={"outcome": outcome})
 
     def save(self) -> None:
-        digest = digest_with_files(self.policy.digest, self.policy.loaded.digest())
+        digest = "+".join(filter(None, [self.policy.digest, self.policy.loaded.digest()]))
         self.entry = self.entry.model_copy(update={"command": _command(self.policy, self.entry), "digest": digest})
         if self.path:
             write_entry(self.path, self.entry)
@@ -81,7 +81,7 @@ def run_benchmark(
         reused = 0
         for work in works:
             work.path = entry_path(out, work.entry, [each.entry for each in works])
-        for work in works:
+        for work in works:  # only now, since choosing one path may move another's file
             again = overwrite or (recompute_bound and work.policy.name == "bound")
             reused += _resume(work, overwrite=overwrite, again=again)
         if not overwrite:
