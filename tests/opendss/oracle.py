@@ -12,7 +12,7 @@ from dcvolt_gym import Notice, read_feeder
 
 dss = pytest.importorskip("dss", reason="needs the opendss extra")
 
-OWN = {"delta": "delta.dss", "banks": "banks.dss", "relays": "relays.dss", "town": "town/master.dss"}
+OWN = {name: f"{name}.dss" for name in ("delta", "banks", "relays", "limit")} | {"town": "town/master.dss"}
 IEEE = {"13": "13Bus/IEEE13Nodeckt.dss", "34": "34Bus/ieee34Mod1.dss", "123": "123Bus/IEEE123Master.dss"}
 SMALL = """New Circuit.small basekv=12.47 bus1=s
 New Line.a bus1=s bus2=m r1=0.6 x1=0.9 r0=1.2 x0=2.5

@@ -29,6 +29,7 @@ STUDIES = {
     "123": Study("76", 2.0, ("76", "48", "83.2", "108", "610"), 0.08, ungrounded=("610",)),
     "delta": Study("pump", 2.0, ("pump", "barn.1.3", "shed"), 0.1, ungrounded=("pump", "barn.1.3", "shed")),
     "relays": Study("n3", 3.0, ("n3", "n2.2", "plant"), 0.2, ungrounded=("plant",)),
+    "limit": Study("tail", 4.0, ("tail", "mid"), 0.3, seconds=400, fewest_taps=10),
     "town": Study("m3", 7.0, ("m3", "l1", "m2.1"), 0.3, seconds=400, fewest_taps=4),
     "banks": Study(
         "beyond", 2.0, ("beyond", "mill", "tertiary"), 0.1, ("mill", "tertiary"), seconds=100, fewest_taps=0

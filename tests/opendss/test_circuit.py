@@ -184,7 +184,7 @@ def test_controls_that_are_not_modelled_are_refused_or_held(tmp_path):
     kinds = {
         "reversible=yes": "is reversible",
         "inversetime=yes": "has an inverse-time delay",
-        "vlimit=127": "has a VLimit",
+        "vlimit=127 bus=m": "has both a VLimit and a remote bus",
         "ptphase=max": "follows the highest or lowest phase",
         "ldc_z=2": "compensates by LDC_Z",
         "cogen=yes": "has Cogen=yes",

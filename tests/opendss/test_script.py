@@ -18,7 +18,7 @@ from dcvolt_gym.support import limits
 
 def passed_on(path):
     """What OpenDSS would be given."""
-    return [command.text for command in read_script(path, path.read_text(), Messages(str(path), False))]
+    return [command.text for command in read_script(path, path.read_text(), Messages(str(path), False)).commands]
 
 
 def voltages(path, **options):

@@ -54,7 +54,7 @@ class Circuit:
     def held_at(self, taps: Floats) -> Records:
         """The relays with these taps, and with bands so wide that they never move."""
         relays = self.relays.copy()
-        relays["tap"], relays["half_band"] = taps, np.inf
+        relays["tap"], relays["half_band"], relays["limit"] = taps, np.inf, np.inf
         return relays
 
     @property
@@ -138,7 +138,7 @@ class Circuit:
                 places[first_terminals[setting.element] + setting.terminal],
                 *(setting.target, setting.band / 2, setting.per_tap),
                 *(setting.compensation.real, setting.compensation.imag, setting.delay_s, setting.tap_delay_s),
-                setting.most_at_once,
+                *(setting.most_at_once, setting.limit),
                 *(changer.step, changer.lowest, changer.highest, 1 + changer.step * changer.position),
                 *(changer.position, 1.0, 0.0, False, IDLE, 0, 0.0, 0.0),
             )

@@ -58,5 +58,8 @@ def _ungrounded(network: Network, solve: Callable[[Complexes], Complexes]) -> se
             phases.setdefault(node.bus, []).append(node.junction)
     phases = {bus: junctions for bus, junctions in phases.items() if len(junctions) > 1}
     together[list(itertools.chain.from_iterable(phases.values()))] = 1.0
-    common, turning = np.abs(solve(together)), np.abs(solve(together * np.exp(1j * np.angle(solve(forcing)))))
+    between = together * np.exp(1j * np.angle(solve(forcing)))
+    for at in phases.values():  # or an open delta's lopsided voltages to ground would inject a net current
+        between[at] -= between[at].mean()
+    common, turning = np.abs(solve(together)), np.abs(solve(between))
     return {bus for bus, at in phases.items() if common[at].min() > FLOATING * turning[at].max() + 1e-9}

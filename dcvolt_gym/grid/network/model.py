@@ -110,6 +110,7 @@ class Regulator(NamedTuple):
     delay_s: float = 30.0
     tap_delay_s: float = 2.0
     most_at_once: int = 16  # taps, while it settles at the start
+    limit: float = np.inf  # above this, without compensation, it taps down whatever it sees
 
 
 @dataclass(frozen=True, eq=False)

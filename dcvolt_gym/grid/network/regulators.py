@@ -25,6 +25,7 @@ RELAY = record(
     delay_s="f8",
     tap_delay_s="f8",
     most_at_once="f8",
+    limit="f8",
     step="f8",
     lowest="f8",
     highest="f8",
@@ -135,6 +136,10 @@ def _read(relay: Record, terminals: Records, terms: Records, relays: Records, vo
     real, imag = own[0] - other[0] + rise[0], own[1] - other[1] + rise[1]
     error = relay["target"] - math.sqrt(real * real + imag * imag)
     relay["error"] = -error
+    excess = math.sqrt((own[0] - other[0]) ** 2 + (own[1] - other[1]) ** 2) - relay["limit"]
+    if excess > 0:
+        relay["wanted"] = round(-excess / relay["per_tap"])
+        return True
     if abs(error) > relay["half_band"]:
         relay["wanted"] = round(error / relay["per_tap"])
         return True

@@ -11,11 +11,18 @@ from dcvolt_gym.grid.readers.opendss.vocabulary import DATA_FILE_PROPERTIES
 from dcvolt_gym.support.errors import InputError
 
 _BINARY = {"sngfile": "<f4", "dblfile": "<f8"}
+_ZERO = re.compile(r"\s*[-+]?[0.]+(?:[eE][-+]?\d+)?\s*")
 _NAMES_A_FILE = re.compile(r"\s*+(?:sng|dbl)?file\s*+=", re.IGNORECASE)
 
 
-def with_data(target: str, value: Value, folder: Path, files: Files) -> list[Value]:
-    """Replace a property of `target` that names a data file by that file's numbers. Others stay as they are."""
+def with_data(target: str, value: Value, folder: Path, files: Files, with_hours: set[str]) -> list[Value]:
+    """Replace a property of `target` that names a data file by that file's numbers. Others stay as they are.
+
+    `with_hours` holds the load shapes that have no fixed interval so far, and is kept up to date here.
+    """
+    if value.name in ("interval", "sinterval", "minterval", "hour", "like") and target.startswith("loadshape."):
+        has_hours = value.name == "hour" or (value.name != "like" and _ZERO.fullmatch(value.text))
+        (with_hours.add if has_hours else with_hours.discard)(target)
     if _NAMES_A_FILE.match(value.text):
         value = _array(value.name, _named_numbers(value.text, folder, files))
     if value.name == "points":
@@ -24,10 +31,11 @@ def with_data(target: str, value: Value, folder: Path, files: Files) -> list[Val
         return [value]
     if target.startswith("xycurve."):
         return _curve(_numbers(value, slice(2), folder, files))
-    # In a load shape, a column of hours may come before the powers.
+    first = int(target in with_hours)  # each hour then comes before its powers
+    if value.name in _BINARY:
+        return [_array("mult", _numbers(value, slice(None), folder, files)[first :: first + 1])]
     names = ("mult", "qmult") if value.name == "pqcsvfile" else ("mult",)
-    columns = {name: slice(at, at + 1 or None) for at, name in enumerate(names, start=-len(names))}
-    return [_array(name, _numbers(value, column, folder, files)) for name, column in columns.items()]
+    return [_array(name, _numbers(value, slice(at, at + 1), folder, files)) for at, name in enumerate(names, first)]
 
 
 def _array(name: str, numbers: list[str]) -> Value:
@@ -58,10 +66,12 @@ def _numbers(source: Value, columns: slice, folder: Path, files: Files, *, heade
         return list(map(repr, np.frombuffer(content, kind, len(content) // np.dtype(kind).itemsize).tolist()))
     numbers = []
     for number, line in enumerate(files.text(path).split("\n")[header:], start=1 + header):
-        if line.strip():
+        if line.strip(" \t,"):
             cells = re.split(r"\s*,\s*|\s+", line.strip())[columns]
             try:
-                numbers += [repr(float(cell.strip('"'))) for cell in cells or [""]]
+                numbers += [repr(float(re.sub(r'^"(.*)"$', r"\1", cell))) for cell in cells or [""]]
             except ValueError:
                 raise InputError(f"line {number} of {path} lacks a number. Mend that line.") from None
+    if not numbers:
+        raise InputError(f"{path} holds no numbers. Copy or export it again.")
     return numbers

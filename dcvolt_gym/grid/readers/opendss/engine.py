@@ -19,6 +19,8 @@ from dcvolt_gym.support import limits
 from dcvolt_gym.support.arrays import Complexes
 from dcvolt_gym.support.errors import InputError
 
+_CAUSE_FOLLOWS = "Previous error message follows."
+
 
 class Winding(NamedTuple):
     delta: bool
@@ -101,8 +103,7 @@ def compile_circuit(subject: str, commands: list[Command], source_voltage: float
         raise InputError(f"{subject}: {where}: OpenDSS crashed ({cause}). Check that it runs in OpenDSS.") from None
     answer = json.loads(last)
     if "error" in answer:
-        message = " ".join(answer["error"].rpartition("message follows.")[2].split())[:400].rstrip(".")
-        raise InputError(f"{subject}: {_place(progress, commands)}: OpenDSS says: {message}.")
+        raise InputError(f"{subject}: {_place(progress, commands)}: {_explained(answer['error'])}")
     refuse_oversize(subject, answer.pop("buses"), 0)
     volts = np.append(_complexes(answer["volts"]), 0)
     return Circuit(**answer | {"volts": volts, "parts": [_part(**part) for part in answer["parts"]]})
@@ -118,6 +119,15 @@ def _ask(request: str) -> bytes:
         timeout=limits.OPENDSS_S,
         env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # each thread's buffer would count towards its memory
     ).stdout
+
+
+def _explained(error: str) -> str:
+    """Quote the cause that OpenDSS gives. It may announce one and then give none."""
+    summary, _, cause = (" ".join(part.split())[:400].rstrip(".") for part in error.partition(_CAUSE_FOLLOWS))
+    if cause or (summary and _CAUSE_FOLLOWS not in error):
+        return f"OpenDSS says: {cause or summary}."
+    mend = "Check the impedances, lengths and conductor positions of the elements above it."
+    return f"OpenDSS stopped without naming an element{summary and f' ({summary})'}. {mend}"
 
 
 def _place(progress: bytes, commands: list[Command]) -> str:

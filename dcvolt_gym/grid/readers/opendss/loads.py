@@ -1,5 +1,6 @@
 """A circuit's loads, generators, PV systems and storage, one phase at a time."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,19 +13,41 @@ from dcvolt_gym.grid.readers.opendss import curves
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, Part
 from dcvolt_gym.grid.readers.opendss.junctions import Junctions, phase_kv
 from dcvolt_gym.grid.readers.opendss.messages import Messages
+from dcvolt_gym.grid.readers.opendss.script import Script
+from dcvolt_gym.grid.readers.opendss.vocabulary import DISPATCH_CLASSES
 
 KINDS = ("load", "generator", "pvsystem", "storage")
 FAINT = 1e-6  # p.u.; stands for no voltage at all
 AGREEMENT = 1e-3  # of a load's power, between its curves and OpenDSS's own solution
 
 
+def check_controllers(script: Script, circuit: Circuit, junctions: Junctions, messages: Messages) -> None:
+    """Refuse, or hold still, each controller of generators, PV or storage that has an energised one to move."""
+    live = [part.name for part in _energised(circuit, junctions)]
+    for name in (name for name in circuit.held_generators if name in live):
+        messages.hold(name, "holds its voltage (model=3)")
+    for name, properties in script.controllers.items():
+        kinds = DISPATCH_CLASSES[name.partition(".")[0]]
+        lists = " ".join(value.text.lower() for key, value in properties.items() if key.endswith("list"))
+        entries = [{entry, *(f"{kind}.{entry}" for kind in kinds)} for entry in re.findall(r"[^\s,\"']+", lists)]
+        # With no list, or one that is not understood, it moves every element of its classes.
+        is_listed = entries and all(entry & messages.defined_at.keys() for entry in entries)
+        moved = set().union(*entries) if is_listed else {each for each in live if each.partition(".")[0] in kinds}
+        if moved.intersection(live):
+            messages.hold(name, "moves the output of generators, PV or storage")
+        else:
+            messages.note("controllers that have nothing energised to move are left out", name)
+
+
+def _energised(circuit: Circuit, junctions: Junctions) -> list[Part]:
+    return [part for part in circuit.of_kind(*KINDS) if not junctions.index.keys().isdisjoint(part.nodes)]
+
+
 def read_loads(
     circuit: Circuit, junctions: Junctions, messages: Messages
 ) -> tuple[tuple[Load, ...], tuple[Element, ...]]:
     """Read the loads. Those on a dead conductor become impedances, as it is too weakly fed for the iteration."""
-    for name in circuit.held_generators:
-        messages.hold(name, "holds its voltage (model=3)")
-    parts = circuit.of_kind(*KINDS)
+    parts = _energised(circuit, junctions)
     uses = Counter(node for part in parts for pair in _phases(part) for node in pair)
     hanging = {  # on a live node by one end, with nothing but loads at the other
         node: part.name

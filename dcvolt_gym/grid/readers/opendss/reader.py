@@ -11,7 +11,7 @@ from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.grid.readers.opendss.elements import check_sources, read_elements, read_sources
 from dcvolt_gym.grid.readers.opendss.engine import Circuit, compile_circuit
 from dcvolt_gym.grid.readers.opendss.junctions import find_junctions
-from dcvolt_gym.grid.readers.opendss.loads import read_loads, with_neutrals_fixed
+from dcvolt_gym.grid.readers.opendss.loads import check_controllers, read_loads, with_neutrals_fixed
 from dcvolt_gym.grid.readers.opendss.messages import HOLD_CONTROLS, Messages
 from dcvolt_gym.grid.readers.opendss.regulators import check_windings, read_regulators
 from dcvolt_gym.grid.readers.opendss.script import read_script
@@ -35,10 +35,12 @@ def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
         mend = 'In your checkout of dcvolt-gym, run: pip install ".[opendss]"'
         raise InputError(f"{path} is an OpenDSS script, which needs the opendss extra. {mend}")
     messages = Messages(str(path), HOLD_CONTROLS in options.ignore)
-    circuit = compile_circuit(messages.subject, read_script(path, text, messages), options.slack_voltage)
+    script = read_script(path, text, messages)
+    circuit = compile_circuit(messages.subject, script.commands, options.slack_voltage)
     _check_circuit(circuit, messages)
     junctions = find_junctions(circuit, options.base_mva or BASE_MVA, messages)
     elements = read_elements(circuit, junctions)
+    check_controllers(script, circuit, junctions, messages)
     loads, idle_loads = read_loads(circuit, junctions, messages)
     network = Network(
         circuit.name,

@@ -71,7 +71,7 @@ def _unmodelled(relay: Part, transformer: Part | None, relays: int) -> str | Non
         "is reversible": relay.is_set("reversible"),
         "has Cogen=yes": relay.is_set("cogen"),
         "has an inverse-time delay": relay.is_set("inversetime"),
-        "has a VLimit": relay.number("vlimit") > 0,
+        "has both a VLimit and a remote bus": relay.number("vlimit") > 0 and relay.settings["bus"],
         "compensates by LDC_Z": relay.number("ldc_z") != 0,
         "follows the highest or lowest phase": not relay.settings["ptphase"].isdigit() and transformer.phases > 1,
         "measures a remote bus in delta": relay.settings["bus"] and transformer.windings[_measured(relay)].delta,
@@ -118,4 +118,5 @@ def _regulator(
         delay_s=max(relay.number("delay"), 0.0),
         tap_delay_s=max(relay.number("tapdelay"), 0.0),
         most_at_once=int(relay.number("maxtapchange")),
+        limit=relay.number("vlimit") * per_volt if relay.number("vlimit") > 0 else math.inf,
     )

@@ -29,6 +29,11 @@ class Command(NamedTuple):
     where: str
 
 
+class Script(NamedTuple):
+    commands: list[Command]
+    controllers: dict[str, dict[str, Value]]  # the properties of each enabled one of DISPATCH_CLASSES
+
+
 class _Statement(NamedTuple):
     verb: str
     target: str  # class.name, or empty
@@ -41,8 +46,8 @@ class _FatalScriptError(InputError):
     """A fault that already has its file and line, and ends the reading."""
 
 
-def read_script(path: Path, text: str, messages: Messages) -> list[Command]:
-    """Return the commands that build the circuit of the master file `path`, whose content is `text`."""
+def read_script(path: Path, text: str, messages: Messages) -> Script:
+    """Find the commands that build the circuit of the master file `path`, whose content is `text`."""
     reader = _Reader(messages, path.parent, path.parent)
     reader.files.count(len(text))
     try:
@@ -52,13 +57,15 @@ def read_script(path: Path, text: str, messages: Messages) -> list[Command]:
         commands = []
     if not messages.faults and _SOURCE not in messages.defined_at:
         messages.faults.append("it has no `New Circuit` line. Give the master file, which redirects to the others.")
+    enabled = {name: own for name, own in reader.withheld.items() if own["enabled"].is_yes}
+    for name in enabled:
+        if (kind := name.partition(".")[0]) in words.UNMODELLED_CLASSES:
+            mend = "Remove or disable it, or give it as a load or a generator."
+            messages.faults.append(f"{messages.defined_at[name]}: the class {kind} is not modelled. {mend}")
     messages.raise_faults()
-    for name, enabled in reader.dispatchers.items():
-        if enabled:
-            messages.hold(name, "moves the output of generators, PV or storage")
     for moved in reader.files.moved:
         messages.note("paths of another machine are read from here", moved)
-    return commands
+    return Script(commands, enabled)
 
 
 @dataclass
@@ -68,7 +75,7 @@ class _Reader:
     folder: Path  # which relative paths start from
     files: Files = field(default_factory=Files)
     statements: list[_Statement] = field(default_factory=list)
-    dispatchers: dict[str, bool] = field(default_factory=dict)  # whether each is enabled
+    withheld: dict[str, dict[str, Value]] = field(default_factory=dict)  # the properties of WITHHELD_CLASSES' objects
     variables: dict[str, Value] = field(default_factory=dict)
     open_files: list[Path] = field(default_factory=list)
     active: str | None = ""  # the object that `~` continues; None after a line that was refused
@@ -88,16 +95,18 @@ class _Reader:
         shapes_count = any(
             value.name == "useactual" and value.is_yes for statement in self.statements for value in statement.values
         )
-        commands = []
+        commands, with_hours = [], set[str]()
         for verb, target, values, where, folder in self.statements:
             with self._noting_faults(where):
+                if verb == "clear":
+                    with_hours.clear()
                 if target.startswith("loadshape.") and not shapes_count:
                     values = []
                 parts = [verb, Value("", target, '"').written()] if target else [verb]
                 for value in values:
                     if unknown := "@" in value.text and _VARIABLE.search(value.text):
                         raise InputError(f"the variable {shown(unknown[0])} has no value. Give it one with Var.")
-                    parts += [each.written() for each in with_data(target, value, folder, self.files)]
+                    parts += [each.written() for each in with_data(target, value, folder, self.files, with_hours)]
                 commands.append(Command(" ".join(parts), where))
         return commands
 
@@ -147,7 +156,7 @@ class _Reader:
                 self.variables |= {value.name.lower(): value for value in rest if value.name}
             case "clear" | "clearall":
                 self.messages.defined_at.clear()
-                self.dispatchers.clear()
+                self.withheld.clear()
                 self.active = ""
                 self._emit("clear")
             case None:
@@ -155,8 +164,14 @@ class _Reader:
                 raise InputError(f"{shown(first.text)} is no OpenDSS command. {hint}")
             case _ if command in words.PLAIN_COMMANDS:
                 self._emit(command)
+            case "reset":
+                # Switches and capacitors go back to their normal state. Meters and monitors do not bear on the circuit.
+                for what in ("faults", "controls"):
+                    if not rest or rest[0].text[:1].lower() == what[0]:
+                        self._emit(command, values=[Value("", what)])
             case _ if command in words.REPORT_COMMANDS:
                 self.messages.note(_SKIPPED, command, self.where)
+                self._follow_report(command, rest[0].text.lower() if rest else "")
             case "doscmd":
                 raise InputError("DOScmd runs a program, which reading a feeder never does. Remove the line.")
             case _:
@@ -164,6 +179,16 @@ class _Reader:
                     f"the command {command} is not supported. Remove it, or run the script in OpenDSS and read what "
                     "`Save Circuit` writes."
                 )
+
+    def _follow_report(self, command: str, subject: str) -> None:
+        """A report on one object makes it the active one, and a report that goes through many leaves any of them."""
+        if command in ("?", "dump"):
+            name = subject.rpartition(".")[0] if command == "?" else subject
+            kind = (self.active or "").partition(".")[0]
+            known = [each for each in (name, f"{kind}.{name}") if each in self.messages.defined_at]
+            self.active = known[0] if known else "" if "*" in name else self.active
+        elif command == "save" or command.startswith("calcincmatrix"):
+            self.active = ""
 
     def _emit(self, verb: str, target: str = "", values: list[Value] | None = None) -> None:
         self.statements.append(_Statement(verb, target, values or [], self.where, self.folder))
@@ -182,9 +207,7 @@ class _Reader:
 
     def _class_of(self, kind: str) -> str:
         kind = kind.lower()
-        if kind in words.UNMODELLED_CLASSES:
-            raise InputError(f"the class {kind} is not modelled. Remove it, or give it as a load or a generator.")
-        if kind not in words.CLASSES:
+        if kind not in (*words.CLASSES, *words.UNMODELLED_CLASSES):
             raise InputError(f"{shown(kind)} is no class of OpenDSS. {suggest(kind[:40], words.CLASSES)}")
         return kind
 
@@ -220,10 +243,15 @@ class _Reader:
         kind = target.partition(".")[0]
         if kind in words.REPORT_CLASSES:
             self.messages.note(_SKIPPED, kind, self.where)
-        elif kind in words.DISPATCH_CLASSES:
-            states = [value.is_yes for value in values if value.name.lower().startswith("en")]
-            if verb == "new" or (states and (target in self.dispatchers or states[-1])):
-                self.dispatchers[target] = states[-1] if states else True
+        elif kind in words.WITHHELD_CLASSES:
+            if verb == "new":
+                self.withheld[target] = {"enabled": Value("", "yes")}
+            given = {re.sub("^en[abled]*$", "enabled", each.name.lower()): each for each in values}
+            # A pattern is not matched here: unless it takes all, it is followed only where it enables.
+            takes_all = target.endswith("..*") or given.get("enabled", Value("", "")).is_yes
+            for name, own in self.withheld.items():
+                if name == target or (verb == "batchedit" and takes_all and name.startswith(f"{kind}.")):
+                    own.update(given)
         elif kind in words.EMPTY_CLASSES:
             if verb == "new":
                 self._emit(verb, target)
@@ -257,16 +285,17 @@ class _Reader:
         kind, _, name = target.partition(".")
         if name != "*" and target not in self.messages.defined_at:
             raise InputError(f"there is no {shown(target)} to {command}. Check its name.")
-        if kind in words.DISPATCH_CLASSES:
-            for each in self.dispatchers:
-                if each == target or (name == "*" and each.startswith(f"{kind}.")):
-                    self.dispatchers[each] = command in ("enable", "close")
+        if kind in words.WITHHELD_CLASSES:
+            state = Value("enabled", "yes" if command in ("enable", "close") else "no")
+            self._edit("batchedit" if name == "*" else "edit", target.replace(".*", "..*"), [state])
         elif kind in words.PROPERTIES:
             # OpenDSS takes the terminal and the conductor by position, whatever they are called.
             self._emit(command, target, [value._replace(name="") for value in values[:2]])
 
     def _set(self, values: list[Value]) -> None:
         for value in named(self._up_to_empty(values), words.OPTIONS, "option of Set"):
+            if value.name == "mode":  # any mode resets the controls
+                self._emit("set", values=[Value("mode", "snapshot")])
             if value.name in words.CIRCUIT_OPTIONS:
                 self._emit("set", values=[value])
             elif value.name in ("object", "element"):

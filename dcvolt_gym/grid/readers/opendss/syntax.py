@@ -41,7 +41,7 @@ def lines_of(text: str) -> Iterator[tuple[int, str]]:
     """Yield each line that holds a command, with its number."""
     in_comment = False
     for number, line in enumerate(text.split("\n"), start=1):
-        line = line.strip()
+        line = line.replace("\0", " ").strip()  # editors leave stray NULs, which OpenDSS reads past
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line  # OpenDSS drops the whole of that line too
         elif line and not line.startswith(("!", "//")):

@@ -33,7 +33,7 @@ COMMANDS = _words(
 )
 # They report, draw or keep books, and leave the circuit as it is.
 REPORT_COMMANDS = _words(
-    "save show plot reset dump help quit ? panel sample about get export fileedit voltages currents powers "
+    "save show plot dump help quit ? panel sample about get export fileedit voltages currents powers "
     "seqvoltages seqcurrents seqpowers losses phaselosses cktlosses formedit totals classes userclasses zsc zsc10 "
     "zscrefresh ysc puvoltages varvalues varnames buscoords interpolate alignfile top rotate vdiff summary "
     "di_plot comparecases yearlycurves visualize closedi _showcontrolqueue addbusmarker uuids cvrtloadshapes "
@@ -149,13 +149,20 @@ _PROPERTIES = {
 PROPERTIES = {kind: _words(names) for kind, names in _PROPERTIES.items()}  # of the classes that are passed on
 # A snapshot reads nothing of these. They are created empty, since other objects name them.
 EMPTY_CLASSES = _words("tshape priceshape growthshape spectrum")
-# They move the output of generators, PV and storage.
-DISPATCH_CLASSES = _words("invcontrol expcontrol storagecontroller gendispatcher espvlcontrol")
+# They move the output of the elements of these classes.
+DISPATCH_CLASSES = {
+    "invcontrol": ("pvsystem", "storage"),
+    "expcontrol": ("pvsystem",),
+    "storagecontroller": ("storage",),
+    "gendispatcher": ("generator",),
+    "espvlcontrol": ("generator", "pvsystem", "storage"),
+}
 REPORT_CLASSES = _words("monitor")
 UNMODELLED_CLASSES = _words(
     "isource vccs upfc upfccontrol indmach012 gicsource gicline gictransformer vsconverter dynamicexp windgen"
 )
 CLASSES = (*PROPERTIES, *EMPTY_CLASSES, *DISPATCH_CLASSES, *REPORT_CLASSES)
+WITHHELD_CLASSES = (*DISPATCH_CLASSES, *UNMODELLED_CLASSES)  # OpenDSS never sees these
 
 LIBRARY_PROPERTIES = _words("usermodel shaftmodel dynadll")
 DATA_FILE_PROPERTIES = _words("csvfile pqcsvfile sngfile dblfile")
