@@ -302,3 +302,42 @@ def test_an_archive_is_no_workbook(tmp_path):
     with zipfile.ZipFile(tmp_path / "feeder.zip", "w") as archive:
         archive.writestr("buses.csv", BUSES)
     assert "Unpack it" in refusal(tmp_path / "feeder.zip")
+
+
+BARE_BUSES = "bus,type,base_kv\n1,slack,10\n2,load,10\n7,load,10\n4,load,10\n"
+LOADS = "load,bus,p_kw,q_kvar,in_service\nmill,7,1000,-50,1\nschool,2,100.5,60,1\nold,2,900,0,0\nfarm,7,200,10,1\n"
+LOADS += "pump,4,200,100,1\nTotal,7,2400.5,120,4\n"
+
+
+@pytest.mark.parametrize("given", ["", "buses.csv", "loads.csv"])
+def test_three_tables(folder, given):
+    feeder, notices = read(write(folder(BARE_BUSES) / "loads.csv", LOADS).parent / given)
+    assert_holds(feeder)
+    assert "its loads from loads.csv" in notices and "tables are not read" not in notices
+
+
+def test_three_sheets(tmp_path):
+    generators = "bus,p_kw,q_kvar\n4,50,0"
+    book = workbook(Lines=LINES, Generators=generators, Loads=LOADS, Buses=BARE_BUSES)
+    feeder, notices = read(write(tmp_path / "all.xlsx", book))
+    assert_holds(feeder)
+    assert "not read: sheet 'Generators'." in notices
+
+
+@pytest.mark.parametrize(
+    ("loads", "cause"),
+    [
+        (LOADS.replace("pump,4", "pump,5"), "loads.csv line 6 names bus 5, which is not in the bus table"),
+        (LOADS.replace("p_kw", "p"), "loads.csv, line 1: the column 'p' names no unit"),
+        ("bus,p_kw,q_kvar", "loads.csv lists no load"),
+        ("bus,p_kw\n2,5", "loads.csv has no column like q_kvar"),
+    ],
+)
+def test_faults_in_a_table_of_loads(folder, loads, cause):
+    assert cause in refusal(write(folder(BARE_BUSES) / "loads.csv", loads).parent)
+
+
+def test_the_loads_at_one_bus_mix_their_dependence_on_voltage(folder):
+    loads = "bus,p_kw,q_kvar,const_z_percent\n7,300,10,100\n7,100,30,0\n"
+    (load,) = read(write(folder(BARE_BUSES) / "loads.csv", loads).parent)[0].loads
+    assert [*load.curve.p[-1], *load.curve.q[-1]] == pytest.approx([0.25, 0, 0.75, 0.75, 0, 0.25])

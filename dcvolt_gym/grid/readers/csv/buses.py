@@ -4,8 +4,10 @@ import math
 import re
 from collections import Counter, defaultdict
 
+import numpy as np
+
 from dcvolt_gym.grid.buses import Bus
-from dcvolt_gym.grid.network.model import smooth_curve
+from dcvolt_gym.grid.network.model import Quadratic, smooth_curve
 from dcvolt_gym.grid.readers.csv.columns import PER_UNIT
 from dcvolt_gym.grid.readers.csv.table import Column, Record, Table, squeeze
 from dcvolt_gym.grid.readers.netlist import Netlist, some_of
@@ -45,6 +47,20 @@ def add_buses(netlist: Netlist, buses: Table) -> None:
         netlist.notices.append(f"these types are not known, so their power is read as a load: {types}. {mend}.")
 
 
+def add_loads(netlist: Netlist, loads: Table) -> None:
+    """Add the rows of a table of loads to the buses that they name. Those at one bus add up."""
+    by_any_case, rows = {str(bus).lower(): bus for bus in (*netlist.switched_off, *netlist.demand_mva)}, []
+    for row in filter(_is_bus, loads.rows):
+        bus = bus_named(row.text("bus"))
+        bus = bus if bus in netlist.demand_mva else by_any_case.get(str(bus).lower(), bus)
+        if row.flag("in_service", default=True) and netlist.is_live(row.place, bus):
+            row.cells[loads.columns["bus"].at] = str(bus)
+            rows.append(row)
+    if not loads.rows:
+        netlist.faults.append(f"{loads.name} lists no load. Check that it is the right file.")
+    _add_powers(netlist, loads, rows)
+
+
 def add_carried_loads(netlist: Netlist, table: Table, receiving: Column) -> None:
     """Add the loads in a line table. Several lines may end at one bus, but only one of them may carry its load."""
     whose = table.columns.setdefault("bus", receiving)
@@ -69,6 +85,7 @@ def _set_slack(netlist: Netlist, row: Record, bus: Bus) -> None:
 
 def _add_powers(netlist: Netlist, buses: Table, rows: list[Record]) -> None:
     at_odds: dict[str, list[Bus]] = defaultdict(list)
+    mixes: dict[Bus, list[tuple[complex, Quadratic]]] = defaultdict(list)
     for row in rows:
         bus = bus_named(row.text("bus"))
         p, q, _, p_generated, q_generated, capacitor, shunt = (
@@ -78,13 +95,17 @@ def _add_powers(netlist: Netlist, buses: Table, rows: list[Record]) -> None:
         load = _load(row, p, q)
         for role in _disagreeing(row, load):
             at_odds[role].append(bus)
-        netlist.demand_mva[bus] = load
+        netlist.demand_mva[bus] += load
         netlist.add_generation(bus, complex(p_generated, q_generated))
         netlist.add_shunt(f"the {'shunt' if shunt else 'capacitor'} at bus {bus}", bus, complex(shunt, -capacitor))
         current, impedance = (row.number(role, 0) for role in ("constant_current", "constant_impedance"))
-        if load and (current or impedance) and netlist.keeps("voltage-dependence", f"the load at bus {bus}"):
-            shares = (1 - current - impedance, current, impedance)
-            netlist.curves[bus] = smooth_curve(shares, shares)
+        if load:
+            mixes[bus].append((load, (1 - current - impedance, current, impedance)))
+    for bus, mix in mixes.items():
+        if any(any(shares[1:]) for _, shares in mix) and netlist.keeps("voltage-dependence", f"the load at bus {bus}"):
+            powers, shares = map(np.array, zip(*mix, strict=True))
+            weights = (part / part.sum() if part.sum() else None for part in (powers.real, powers.imag))
+            netlist.curves[bus] = smooth_curve(*(tuple(np.average(shares, 0, each).tolist()) for each in weights))
     for role, listed in at_odds.items():
         used = " and ".join(f"'{buses.columns[each].name}'" for each in "pqs" if each in buses.columns and each != role)
         message = f"'{buses.columns[role].name}' disagrees with {used} at bus {some_of(listed)}"

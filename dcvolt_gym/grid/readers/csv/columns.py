@@ -101,6 +101,15 @@ LOAD_COLUMNS = {
 }
 
 BUSES = Schema(BUS_COLUMNS, (("bus", "p"), ("bus", "s")))
+# Three tables: the buses with no loads, the loads, of which a bus may have several, and the lines.
+BARE_BUSES = Schema(BUS_COLUMNS, (("bus",),))
+_OF_A_LOAD = ("in_service", "constant_impedance", "constant_current")
+LOADS = Schema(
+    LOAD_COLUMNS
+    | {"bus": Role(f"{LOAD_COLUMNS['bus'].stems} busname nodename bus1", example="bus")}
+    | {role: BUS_COLUMNS[role] for role in _OF_A_LOAD},
+    BUSES.needs,
+)
 LINES = Schema(LINE_COLUMNS, (("from", "to", "r", "x"), ("from", "to", "vk")))
 LINES_WITH_LOADS = Schema(LINE_COLUMNS | LOAD_COLUMNS, (("from", "to", "r", "x", "p"), ("from", "to", "r", "x", "s")))
 

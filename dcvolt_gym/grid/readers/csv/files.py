@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcvolt_gym.grid.readers.content import ARCHIVE, as_text
-from dcvolt_gym.grid.readers.csv.columns import BUSES, LINES, LINES_WITH_LOADS
+from dcvolt_gym.grid.readers.csv.columns import BARE_BUSES, BUSES, LINES, LINES_WITH_LOADS
 from dcvolt_gym.grid.readers.csv.matpower import with_matpower_units
 from dcvolt_gym.grid.readers.csv.table import TITLE_ROWS, RawTable
 from dcvolt_gym.grid.readers.netlist import some_of
@@ -27,6 +27,7 @@ _TABLE_NAME = re.compile(r"(.*)\.(?:csv|tsv|txt|xlsx|xlsm)(?:\.gz)?")
 class FeederTables(NamedTuple):
     buses: RawTable | None  # None where the line table carries the loads
     lines: list[RawTable]  # with any table of transformers
+    loads: RawTable | None = None  # where the bus table has none
 
 
 def find_bus_table(folder: Path) -> Path:
@@ -45,7 +46,12 @@ def find_tables(path: Path, content: bytes, lines: Path | None) -> FeederTables:
     bus_tables = [cells for cells in own if cells not in line_tables and BUSES.fits(cells)]
     both = list(filter(LINES_WITH_LOADS.fits, line_tables))
     elsewhere = lines is not None and lines.resolve() != path.resolve()
-    if not elsewhere and bus_tables and line_tables:
+    if apart := _buses_and_loads(path, [cells for cells in own if cells not in line_tables]):
+        here = line_tables and not elsewhere
+        others = _one_of_each(line_tables, path) if here else _line_tables(path, lines, read=apart[1].name)
+        found = FeederTables(apart[0], others, apart[1])
+        notify(f"{path}: its buses are read from {apart[0].name}, and its loads from {apart[1].name}.")
+    elif not elsewhere and bus_tables and line_tables:
         found = FeederTables(_only(bus_tables, path), _one_of_each(line_tables, path))
     elif not elsewhere and both and (lines or not (BUSES.fits(both[0]) and _siblings(path, _LINE_WORD))):
         found = FeederTables(None, [_only(both, path), *(cells for cells in line_tables if cells not in both)])
@@ -54,8 +60,26 @@ def find_tables(path: Path, content: bytes, lines: Path | None) -> FeederTables:
         found = FeederTables(_likeliest(bus_tables, own, _BUS_WORD, 0), [_likeliest(line_tables, own, _LINE_WORD, 1)])
     else:
         found = FeederTables(_only(bus_tables or own[:1], path), _line_tables(path, lines))
-    _name_unread([cells.name for cells in own if cells is not found.buses and cells not in found.lines], path)
+    _name_unread([cells.name for cells in own if cells not in (found.buses, found.loads, *found.lines)], path)
     return found
+
+
+def _buses_and_loads(path: Path, own: list[RawTable]) -> tuple[RawTable, RawTable] | None:
+    """Find a bus table that has no loads and a table of loads, among a workbook's sheets or beside a file."""
+
+    def named(word: re.Pattern[str], tables: list[RawTable], *, with_loads: bool) -> list[RawTable]:
+        fitting = [cells for cells in tables if BUSES.fits(cells) == with_loads and BARE_BUSES.fits(cells)]
+        return [cells for cells in fitting if word.search(cells.name.lower())]
+
+    def nearby(word: re.Pattern[str]) -> list[RawTable]:
+        return [cells for sibling in _siblings(path, word) for cells in _raw_tables(sibling)]
+
+    buses, loads = named(_BUS_WORD, own, with_loads=False), named(_LOAD_WORD, own, with_loads=True)
+    if buses and not any(map(BUSES.fits, own)):
+        loads = nearby(_LOAD_WORD)[:1]
+    elif loads and not buses:
+        buses = named(_BUS_WORD, nearby(_BUS_WORD), with_loads=False)
+    return (_only(buses, path), _only(loads, path)) if buses and loads else None
 
 
 def _likeliest(recognised: list[RawTable], tables: list[RawTable], word: re.Pattern[str], place: int) -> RawTable:
@@ -76,7 +100,7 @@ def _one_of_each(tables: list[RawTable], path: Path) -> list[RawTable]:
     return [_only(kind, path) for kind in (lines, transformers) if kind]
 
 
-def _line_tables(buses: Path, lines: Path | None) -> list[RawTable]:
+def _line_tables(buses: Path, lines: Path | None, read: str = "") -> list[RawTable]:
     if lines is None:
         if len(found := _siblings(buses, _LINE_WORD)) != 1:
             raise InputError(
@@ -88,7 +112,7 @@ def _line_tables(buses: Path, lines: Path | None) -> list[RawTable]:
     own = _raw_tables(lines)
     tables = _one_of_each(list(filter(LINES.fits, own)) or own[:1], lines)
     _name_unread([cells.name for cells in own if cells not in tables], lines)
-    unread = [path.name for path in _siblings(buses, _OTHER_WORD)]
+    unread = [path.name for path in _siblings(buses, _OTHER_WORD) if path.name != read]
     for path in _siblings(buses, _TRANSFORMER_WORD):
         if path.resolve() != lines.resolve():
             transformers = list(filter(LINES.fits, _raw_tables(path)))
@@ -103,7 +127,7 @@ def _line_tables(buses: Path, lines: Path | None) -> list[RawTable]:
 
 def _name_unread(names: list[str], path: Path) -> None:
     if names:
-        notify(f"{path}: these tables are not read: {some_of(names)}. Loads and generation belong in the bus table.")
+        notify(f"{path}: these tables are not read: {some_of(names)}. Loads and generation belong in one table.")
 
 
 def _raw_tables(path: Path, content: bytes | None = None) -> list[RawTable]:

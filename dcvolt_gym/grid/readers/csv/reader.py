@@ -6,7 +6,13 @@ from pathlib import Path
 
 from dcvolt_gym.grid.radial.case33bw import BASE_MVA
 from dcvolt_gym.grid.readers.csv import columns as known
-from dcvolt_gym.grid.readers.csv.buses import add_buses, add_carried_loads, add_unlisted_buses, find_substation
+from dcvolt_gym.grid.readers.csv.buses import (
+    add_buses,
+    add_carried_loads,
+    add_loads,
+    add_unlisted_buses,
+    find_substation,
+)
 from dcvolt_gym.grid.readers.csv.files import FeederTables, feeder_name, find_tables
 from dcvolt_gym.grid.readers.csv.lines import add_lines, lines_in_service
 from dcvolt_gym.grid.readers.csv.table import Column, Table, read_table, settle_decimal_marks, squeeze
@@ -24,8 +30,8 @@ _NAMED_IF_UNUSED = ("length", "vk", "vkr", "high_kv", "low_kv", "no_load_current
 def read_tables(path: Path, content: bytes, options: FeederOptions) -> Netlist:
     found = find_tables(path, content, options.lines)
     tables = _read_each(found)
-    buses, lines = tables[0], tables[1:] if found.buses else tables
-    if found.buses and buses.footnotes:
+    buses, loads, lines = tables[0], tables[1 if found.loads else 0], tables[-len(found.lines) :]
+    if found.buses:
         _restore_named_buses(buses, lines)
     refuse_oversize(str(path), len(buses.rows) if found.buses else 0, sum(len(table.rows) for table in lines))
     settle_decimal_marks(tables, known.NUMERIC)
@@ -35,7 +41,7 @@ def read_tables(path: Path, content: bytes, options: FeederOptions) -> Netlist:
         _drop_totals(netlist, table)
     for table in lines:
         _find_switch_states(netlist, table)
-    _check_columns(netlist, buses, lines, options)
+    _check_columns(netlist, buses, loads, lines, options)
     for table in tables:
         _refuse_unknown_powers(netlist, table)
     raise_faults(netlist.subject, [*netlist.faults, *(fault for table in tables for fault in table.faults)])
@@ -48,7 +54,10 @@ def read_tables(path: Path, content: bytes, options: FeederOptions) -> Netlist:
         buses.rows = [replace(row, table=buses) for row in buses.rows]
         add_carried_loads(netlist, buses, lines[0].columns["to"])
     branches = lines_in_service(lines)
-    add_unlisted_buses(netlist, [branch.ends for branch in branches], options)
+    if found.loads:
+        add_loads(netlist, loads)
+    else:
+        add_unlisted_buses(netlist, [branch.ends for branch in branches], options)
     refuse_oversize(str(path), len(netlist.demand_mva), 0)
     add_lines(netlist, branches, buses, options)
     if not netlist.slack_voltages and netlist.demand_mva:
@@ -59,8 +68,10 @@ def read_tables(path: Path, content: bytes, options: FeederOptions) -> Netlist:
 
 
 def _read_each(found: FeederTables) -> list[Table]:
-    """Read the tables, the one with the loads first. One message names the faults of all the headers."""
-    wanted = [(found.buses, known.BUSES, limits.BUSES)] if found.buses else []
+    """Read the tables of buses, loads and lines, in that order. One message names the faults of all the headers."""
+    wanted = [(found.buses, known.BARE_BUSES if found.loads else known.BUSES, limits.BUSES)] if found.buses else []
+    if found.loads:
+        wanted.append((found.loads, known.LOADS, LINES_PER_BUS * limits.BUSES))
     for cells in found.lines:
         wanted.append((cells, known.LINES if wanted else known.LINES_WITH_LOADS, LINES_PER_BUS * limits.BUSES))
     tables, refusals = [], []
@@ -76,16 +87,17 @@ def _read_each(found: FeederTables) -> list[Table]:
 
 def _restore_named_buses(buses: Table, lines: list[Table]) -> None:
     """A bus called 'Main substation', with blanks for its load, looks like a footnote until a line names it."""
-    named = {row.text(end).lower() for table in lines for row in table.rows for end in ("from", "to")} - {""}
-    restored = [row for row in buses.footnotes if row.text("bus").lower() in named]
-    buses.rows = sorted(buses.rows + restored, key=lambda row: row.line)
+    if buses.footnotes:
+        named = {row.text(end).lower() for table in lines for row in table.rows for end in ("from", "to")} - {""}
+        restored = [row for row in buses.footnotes if row.text("bus").lower() in named]
+        buses.rows = sorted(buses.rows + restored, key=lambda row: row.line)
 
 
 def _drop_totals(netlist: Netlist, table: Table) -> None:
     rows = []
     for row in table.rows:
         names = [row.text(role) for role in (("from", "to") if "from" in table.columns else ("bus",))]
-        if any(squeeze(name or next(filter(None, row.cells), "")) in _TOTALS for name in names):
+        if any(squeeze(name) in _TOTALS for name in (*names, next(filter(None, row.cells), ""))):
             netlist.notices.append(f"{row.place} is a total, and is not read.")
         else:
             rows.append(row)
@@ -101,11 +113,11 @@ def _find_switch_states(netlist: Netlist, lines: Table) -> None:
             netlist.notices.append(f"the column '{found[0][1]}' of {lines.name} says which lines are in service.")
 
 
-def _check_columns(netlist: Netlist, buses: Table, lines: list[Table], options: FeederOptions) -> None:
-    faults, loads = netlist.faults, buses.columns.keys()
-    if "power_factor" not in loads and len({"p", "q", "s"} & loads) < 2:
-        faults.append(f"{buses.name} has no column like q_kvar or power_factor. Add one, even if it is all zero.")
-    units = {column.unit for column in buses.columns.values()}
+def _check_columns(netlist: Netlist, buses: Table, loads: Table, lines: list[Table], options: FeederOptions) -> None:
+    faults = netlist.faults
+    if "power_factor" not in loads.columns and len({"p", "q", "s"} & loads.columns.keys()) < 2:
+        faults.append(f"{loads.name} has no column like q_kvar or power_factor. Add one, even if it is all zero.")
+    units = {column.unit for table in (buses, loads) for column in table.columns.values()}
     for table in lines:
         own = {table.unit(role) or "" for role in ("r", "x") if role in table.columns}
         if own - {known.PER_UNIT} and not (options.base_kv or "kv" in buses.columns or "kv" in table.columns):

@@ -241,6 +241,8 @@ def _find_columns(subject: str, header: Row, roles: Mapping[str, Role]) -> dict[
     columns, faults = {}, []
     for key, role in roles.items():
         matches = _matches(header, role)
+        # Beside p_kw, a column called "load" holds the loads' names.
+        matches = [each for each in matches if squeeze(header.cells[each[2]]) != "load"] or matches
         if not matches:
             continue
         rank, unit, at = matches[0]
