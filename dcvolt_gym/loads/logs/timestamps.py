@@ -10,7 +10,8 @@ from dcvolt_gym.support.arrays import Floats
 _MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
 _CLOCK = r"\d\d?:\d\d:\d\d(?:[.,]\d+)?"
 STAMP_IN_TEXT = (
-    rf"\d{{4}}[-/]\d\d[-/]\d\d[T _]{_CLOCK}(?:Z|[-+]\d\d:?\d\d)?|\d\d/\d\d/\d{{4}} {_CLOCK}"
+    rf"\d{{4}}[-/]\d\d[-/]\d\d[T _]{_CLOCK}(?:Z|[-+]\d\d:?\d\d)?"
+    rf"|\b\d\d?[-/.]\d\d?[-/.]\d\d(?:\d\d)? {_CLOCK}(?: [AP]M)?"
     rf"|[A-Z][a-z]{{2}} {_MONTH} +\d\d? {_CLOCK}(?: [AP]M)?(?: [A-Z]{{3,4}})? \d{{4}}"
 )
 EPOCH_IN_TEXT = r"[1-3]\d{9}(?:\d{3}){0,3}(?:\.\d+)?"
@@ -31,7 +32,8 @@ _ZONE = r"(?P<offset> ?(?:Z|[-+]\d\d(?::?\d\d)?))?(?P<zone> [A-Z]{3,4})?"
 _DATE_AND_TIME = re.compile(rf"(?P<date>.{{6,13}}?)(?P<gap>[T_-]|,? +| @ ){_TIME}{_ZONE}", re.IGNORECASE)
 _UNIX_DATE = re.compile(rf"[A-Z]{{3}} {_MONTH} +\d\d? {_TIME}{_ZONE} \d{{4}}", re.IGNORECASE)
 _COMPACT = re.compile(r"20\d\d[01]\d[0-3]\d([T_-]?)[0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?")
-_TIME_OF_DAY = r"^(?:(\d{1,4}):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([AaPp][Mm])?$"
+# A time of day, or a span of time, which pandas and Python begin with its days.
+_TIME_OF_DAY = r"^(?:(\d{1,5})[\s_]days?,?[\s_])?(?:(\d{1,4}):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([AaPp][Mm])?$"
 _FORMS_TRIED = 12
 
 
@@ -78,17 +80,17 @@ def parse_dates(cells: pl.Series, sample: list[str]) -> Floats:
 def parse_times_of_day(cells: pl.Series, *, minutes_first: bool) -> Floats:
     """Return seconds since the first midnight. With `minutes_first`, 12:34 is minutes and seconds, and wraps."""
     parts = cells.str.extract_groups(_TIME_OF_DAY).struct.unnest()
-    hours, minutes, seconds = (
-        parts[:, index].str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy() for index in range(3)
+    days, hours, minutes, seconds = (
+        parts[:, index].str.replace(",", ".").cast(pl.Float64, strict=False).to_numpy() for index in range(4)
     )
     short = np.isnan(hours)
     if minutes_first:
         hours = np.where(short, 0, hours)
     else:
         hours, minutes, seconds = np.where(short, [minutes, seconds, 0 * seconds], [hours, minutes, seconds])
-    half = parts[:, 3].str.to_lowercase().fill_null("")
+    half = parts[:, 4].str.to_lowercase().fill_null("")
     hours = np.where((half == "").to_numpy(), hours, hours % 12 + 12 * (half == "pm").to_numpy())
-    clock: Floats = 3600 * hours + 60 * minutes + seconds
+    clock: Floats = 86_400 * np.nan_to_num(days) + 3600 * hours + 60 * minutes + seconds
     known = ~np.isnan(clock)
     turn = 3600 if minutes_first and short.all() else 86_400
     if known.any() and clock[known].max() < turn:

@@ -75,6 +75,19 @@ _PERCENTILES = {1, 5, 10, 20, 25, 50, 75, 80, 90, 95, 99, 999}
 INSTANT = _set("instant instantaneous current powinst")
 MEAN = _set("avg average mean")
 BESIDE_THE_GPU = _set("module memory mem")  # nvidia-smi also reports a GPU's memory, and the module around it
+BOARD = _set("board tbp tgp")  # a whole graphics card
+CPU_DOMAINS = _set("package pkg dram ram")  # RAPL counts the memory apart from the package, so they add up
+_NOT_ACTIVE = _set("app appt appar apprnt rea reac react reactv rctv")  # short for apparent and reactive
+# What takes in what, as patterns for the words of two names.
+_NESTED = {
+    r"\b(package|pkg)\b": r"^(?!.*\bgpu).*\b(pp|cores?|cor|uncore|gfx|ia|gt)\b",
+    r"\bpsys\b": r"\b(package|pkg|dram|ram)\b",
+    r"\b(board|tbp|tgp)\b": r"\b(chip|asic|core|memory|vram|mvddc|src|slot|pin)\b",
+    r"\b(vdd|pom \d+ v) in\b": r"\b(vdd|pom)",  # a Jetson module's input, and its rails
+    r"\bvin sys\b": r"\bvddq\b",
+    r"(^|control |system |server )(power|pwr) consum": r"\b(psu?|supply|supplies)\b",
+    r"\b(psu?|supply|supplies)\b.* (in|input)\b": r"\b(psu?|supply|supplies)\b.* (out|output)\b",
+}
 NOT_TYPICAL = 3
 _LABEL = re.compile(r"""([A-Za-z_][\w.]*) ?= ?(?:"((?:[^"\\]|\\.)*)"|([^,;\s}]*))""")
 
@@ -146,7 +159,24 @@ def rules_out_power(name: str) -> bool:
     elif said & _POWER:
         said.discard("c")
     other = said & _OTHER_QUANTITY and not (said & _POWER and power_unit(name))
-    return bool(said & _NOT_A_READING or other or energy_unit(name))
+    # A path may begin with power and end in something else, as PowerControl.MemberId does.
+    is_label = re.search(r"\b(id|index|interval( in\w+)?)$", " ".join(words(name))) and not power_unit(name)
+    return bool(said & _NOT_A_READING or other or is_label or energy_unit(name))
+
+
+def not_active(names: list[str]) -> set[str]:
+    """Return the names that are short for apparent or reactive power. Beside Q, S is apparent power and no phase."""
+    marks = _NOT_ACTIVE | ({"q", "s"} if any("q" in words(name) and not quantiles([name]) for name in names) else set())
+    return {name for name in names if marks.intersection(words(name))}
+
+
+def nested(names: list[str]) -> set[str]:
+    """Return the names of parts whose power another of the names takes in, as a CPU's package does its cores'."""
+    spelt, parts = {name: " ".join(words(name)) for name in names}, set[str]()
+    for whole, part in _NESTED.items():
+        if wholes := {name for name in spelt if re.search(whole, spelt[name])}:
+            parts |= {name for name in spelt.keys() - wholes if re.search(part, spelt[name])}
+    return parts
 
 
 def names_reading(name: str) -> bool:

@@ -6,7 +6,7 @@ from itertools import islice
 
 import polars as pl
 
-from dcvolt_gym.loads.logs.formats.header import Layout, find_layout
+from dcvolt_gym.loads.logs.formats.header import Layout, find_layout, has_decimal_points
 from dcvolt_gym.loads.logs.report import Report, counted
 from dcvolt_gym.loads.logs.text_table import LINE, SAMPLE_ROWS, Column, TextTable, chunks, lines_of
 from dcvolt_gym.loads.logs.timestamps import STAMP_LINE
@@ -21,6 +21,7 @@ _SURPLUS = "surplus"
 _JOINS = (
     (r"^#\s+", "#"),
     (r"(?i)(\d{4}[-/.]\d\d[-/.]\d\d|\d\d?[/.]\d\d?[/.]\d{4}|\b\d{8})\s+(\d\d?:\d\d)", "${1}_${2}"),
+    (r"(\d) (days?,?) (\d\d?:\d\d)", "${1}_${2}_${3}"),
     (r"(?i)\b(date|yyyymmdd)\s+(time|hh:mm:ss)\b", "${1}_${2}"),
     (r"\b[A-Z][a-z]{2} ([A-Z][a-z]{2}) +(\d\d?) ([\d:.]{8,})(?: [A-Z]{3,4})? (\d{4})", "${2}-${1}-${4}_${3}"),
     (r"(\d) ((?:[umkM]?W|[Ww]atts|°?C|[KMG]i?B|MHz|[AP]M)\b|%)", "${1}${2}"),
@@ -67,7 +68,7 @@ def _read_table(content: bytes, decimal_mark: str | None, report: Report) -> Tex
         content = re.sub(rb"(?<=%b) +\"" % re.escape(delimiter.encode()), b'"', content)
     rows = list(islice(split_rows(head, delimiter, str(report)), SAMPLE_ROWS))
     layout = find_layout(rows, report, aligned)
-    _check_width(layout, report)
+    _check_width(layout, delimiter, report)
     width = max(layout.width, len(layout.names))
     sample = [row.cells for row in layout.data] + _later_rows(content, delimiter, layout, rows[-1].line)
     columns = [
@@ -110,11 +111,16 @@ def _tabulate(chunk: bytes) -> bytes:
     return text.encode() + (b"\n" if chunk.endswith(b"\n") else b"")
 
 
-def _check_width(layout: Layout, report: Report) -> None:
-    overlong = [row for row in layout.data if any(row.cells[len(layout.names) :])]
+def _check_width(layout: Layout, delimiter: str, report: Report) -> None:
+    named = len(layout.names)
+    if delimiter == "," and not has_decimal_points(layout.data):
+        # Decimal commas may have cut the numbers up, and a spreadsheet then pads the header with blanks.
+        while named and not layout.names[named - 1] and "".join(layout.data[-1].cells[named - 1 : named]).isdigit():
+            named -= 1
+    overlong = [row for row in layout.data if any(row.cells[named:])]
     if layout.names and len(overlong) > max(1, len(layout.data) // 10):
         raise report.error(
-            f"it has {len(overlong[0].cells)} cells under a header of {len(layout.names)}. Name every column; "
+            f"it has {len(overlong[0].cells)} cells under a header of {named}. Name every column; "
             "if the numbers hold commas, separate the cells with semicolons.",
             overlong[0].line,
         )

@@ -36,7 +36,10 @@ def find_layout(rows: list[Row], report: Report, aligned: list[str] | None) -> L
     candidates = {at: _names_in(rows[at], width, aligned) for at in above if not is_data[at]}
     ranks = {at: _rank(names, valued, rows[at]) for at, names in candidates.items()}
     header = max(reversed(ranks), key=ranks.__getitem__, default=None)
-    if header is None or 2 * ranks[header][0] <= len(valued):
+    # Decimal commas may cut every number in two. The header then still counts, so that the rows are refused for it.
+    named = [] if header is None or not ranks[header][1] else [name for name in candidates[header] if name]
+    is_cut = len(named) > 1 and all(map(_is_text, named)) and not has_decimal_points(body)
+    if header is None or (2 * ranks[header][0] <= len(valued) and not is_cut):
         unused = [rows[at] for at in candidates if not rows[at].is_comment]
         if scaled := [row for row in unused if set(map(vocabulary.power_unit, row.cells)) - {None, "W"}]:
             report.warn(f"Line {scaled[0].line} names a unit but does not line up with the columns. Check --unit.")
@@ -64,6 +67,10 @@ def _names_among_values(data: list[Row], width: int) -> list[str]:
         elif re.fullmatch(r"(?i)ch(annel)? ?\d+", word):
             channel = word
     return names if sum(map(bool, names)) > 1 and any(map(vocabulary.names_reading, names)) else []
+
+
+def has_decimal_points(rows: list[Row]) -> bool:
+    return any(re.fullmatch(r"-?\d+\.0*[1-9]\d*\D*", cell) for row in rows for cell in row.cells)
 
 
 def is_value(cell: str) -> bool:

@@ -16,6 +16,8 @@ _LISTED = rf"^(?P<indent>\s*)(?P<metric>[^#\s][^,;=]{{0,200}}?[:=])\s*{_VALUE}(?
 _DEVICE_HEADING = r"^\s*(GPU:? [\w:.]*\d[\w:.]*)\s*$"
 _SECTION = r"^(?P<margin>\s*)(?P<section>[A-Za-z][A-Za-z ]*):?\s*$"
 _PAIR = r'(?:^|[\s,;])({key})=("[^"]*"|[^\s,;]+(?: [umkM]?W\b)?)'
+_RAIL = r"\b([A-Za-z]\w*) (\d+(?:\.\d+)?m?W)/\d\S*"
+_BARE_RAIL = r"\b((?:VDD|POM|VIN)_\w+ \d+)/"  # older releases of tegrastats leave out the mW
 _INFLUX = r"^(?P<name>[^\s,=#]+)(?P<tags>(?:,[^\s,=]+=[^\s,]+)*) (?P<fields>[^\s,=]+=\S+)(?: (?P<time>\d+))?\s*$"
 _SCREEN_POWER = r"\|.*?(\d+(?:\.\d+)? ?W?|N/A|ERR!) +/ +\d+ ?W\b"
 _SCREEN_GPU = r"^\s*(?:\| +|\[)(\d+)\]? +[A-Za-z]"
@@ -138,6 +140,20 @@ def read_pairs(content: bytes) -> TextTable:
     return TextTable.from_frame(pl.DataFrame({"time stamp": _stamps(lines).forward_fill(), **_pairs(lines)}))
 
 
+def is_rails(head: str) -> bool:
+    """Whether lines hold power rails as tegrastats writes them, each with its reading and then its running mean."""
+    lines = _head(head)
+    return 2 * lines.str.contains(f"{_RAIL}|{_BARE_RAIL}").sum() > len(lines)
+
+
+def read_rails(content: bytes) -> TextTable:
+    lines = lines_of(content)
+    plain = lines.str.to_uppercase().str.replace_all(r"(\d)MW\b", "${1}mW").str.replace_all(_BARE_RAIL, "${1}mW/")
+    rails = _pairs(plain.str.replace_all(_RAIL, "${1}=${2}"))
+    rails = {name: cells.zip_with(lines == "", cells.fill_null("N/A")) for name, cells in rails.items()}
+    return TextTable.from_frame(pl.DataFrame({"time stamp": _stamps(lines).forward_fill(), **rails}))
+
+
 def _pairs(lines: pl.Series) -> dict[str, pl.Series]:
     sample = "\n".join(sample_of(lines.to_frame()).to_series().drop_nulls())
     keys = dict.fromkeys(key for key, _ in re.findall(_PAIR.format(key=r"[A-Za-z][\w.]*"), sample, re.ASCII))
@@ -146,6 +162,7 @@ def _pairs(lines: pl.Series) -> dict[str, pl.Series]:
 
 FORMATS = (
     (is_screen, read_screen),
+    (is_rails, read_rails),
     (is_influx, read_influx),
     (is_scrape, read_scrape),
     (is_pairs, read_pairs),

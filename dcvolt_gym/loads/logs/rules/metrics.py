@@ -42,7 +42,7 @@ def choose(table: LongTable, options: LogOptions, report: Report) -> list[Column
     # Reading a column of power that holds no numbers says more than guessing at another.
     unread = [metric for metric in metrics if vocabulary.names_power(metric.name) and not metric.holds_numbers]
     if candidates := named or energy or unread:
-        chosen = _one_family(candidates, report)
+        chosen = _one_family(_without_parts(_active(candidates, report), report), report)
         kinds = {vocabulary.family(metric.name) for metric in chosen}
         # A column that is empty in the sample may fill later.
         chosen += [m for m in unread if not m.filled and m not in chosen and vocabulary.family(m.name) in kinds]
@@ -51,6 +51,22 @@ def choose(table: LongTable, options: LogOptions, report: Report) -> list[Column
     # After "A" and "B", "C" is not Celsius.
     names = [metric.name for metric in chosen]
     return chosen + [m for m in numeric if m not in chosen and vocabulary.is_next_letter(m.name, names)]
+
+
+def _active(candidates: list[Column], report: Report) -> list[Column]:
+    """Leave out apparent and reactive power, unless there is nothing else. What is stated in watts is active."""
+    others = vocabulary.not_active([m.name for m in candidates if not (m.suffix or vocabulary.power_unit(m.name))])
+    active = [metric for metric in candidates if metric.name not in others]
+    if others:
+        taken = "left out" if active else "used for want of watts"
+        report.note(f"{listed(sorted(others))} may be apparent or reactive power: {taken}.", warn=not active)
+    return active or candidates
+
+
+def _without_parts(candidates: list[Column], report: Report) -> list[Column]:
+    if parts := vocabulary.nested([metric.name for metric in candidates]):
+        report.warn(f"Left out {listed(sorted(parts))}, as parts of another measure (--power-column).")
+    return [metric for metric in candidates if metric.name not in parts]
 
 
 def _one_family(candidates: list[Column], report: Report) -> Family:
@@ -71,6 +87,7 @@ def _one_family(candidates: list[Column], report: Report) -> Family:
         lambda family: family in parts,
         lambda family: family in totals,
         lambda family: not words(family) & vocabulary.BESIDE_THE_GPU,
+        lambda family: words(family) & vocabulary.BOARD,
         lambda family: not any(words(other) < words(family) for other in families),  # the plainest name
         lambda family: words(family) & {"gpu", "gpus"},
         lambda family: words(family) & vocabulary.INSTANT,
@@ -94,7 +111,10 @@ def _one_family(candidates: list[Column], report: Report) -> Family:
 def _kind(metric: Column) -> tuple[str, ...]:
     """Where only a unit says that they are power, as in "alpha [W]" and "beta [W]", names are those of devices."""
     says_more = vocabulary.names_reading(metric.name.split("[")[0]) or vocabulary.names_total(metric.name)
-    return vocabulary.family(metric.name) if says_more else ("",)
+    kind = vocabulary.family(metric.name) if says_more else ("",)
+    if vocabulary.CPU_DOMAINS.intersection(kind):
+        return ("package", *(word for word in kind if word not in (*vocabulary.CPU_DOMAINS, "cpu")))
+    return kind
 
 
 def _adds_up(parts: Family, total: Column) -> bool:

@@ -15,7 +15,12 @@ _NAMED_MATCH = 0.1  # how near the parts must come to what is named as their tot
 
 
 def without_totals(series: list[Series], report: Report) -> list[Series]:
-    kept = _without_sums(_without_slices(_without_statistics(series, report)), report)
+    kept = _without_slices(_without_statistics(series, report))
+    # Metrics that the user chose are summed as asked, and those that were found have no parts among them.
+    names = [" ".join(label for key, label in each.labels.items() if key != "metric") for each in kept]
+    if parts := vocabulary.nested(names):
+        report.warn(f"{listed(sorted(parts))} were taken as parts of another device, and not added to it.")
+    kept = _without_sums([each for each, name in zip(kept, names, strict=True) if name not in parts], report)
     if left_out := [each.name for each in series if not any(each is other for other in kept)]:
         report.note(f"Left out {listed(left_out)}, so that no load is counted twice.")
     return kept

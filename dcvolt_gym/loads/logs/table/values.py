@@ -53,9 +53,10 @@ class Converter:
             time_s = self._counted_seconds(column, cells)
             return time_s, "universal" if np.any(time_s[:1000] > EPOCH_S[0]) else "elapsed"
         elif 2 * sum(map(timestamps.is_time_of_day, sample)) > len(sample):
-            self.report.note(f"Time is {label}, a time of day.")
+            is_span = any("day" in cell for cell in sample)
+            self.report.note(f"Time is {label}, a {'span of time' if is_span else 'time of day'}.")
             time_s = timestamps.parse_times_of_day(cells, minutes_first=self._minutes_first(column))
-            return time_s, "elapsed" if np.any(time_s[:1] < 2) else "local"
+            return time_s, "elapsed" if is_span or np.any(time_s[:1] < 2) else "local"
         self.report.note(f"Time is {label}, a date and time.")
         has_offset = any(map(timestamps.has_offset, sample[:5]))
         return timestamps.parse_dates(cells, sample), "universal" if has_offset else "local"
