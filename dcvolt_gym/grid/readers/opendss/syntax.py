@@ -11,6 +11,7 @@ _CLOSING = {"": "", '"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _BARE = re.compile(r"(?:[^\s,=!/]|/(?!/))*+")
 _OPENED = r"""\"[^"]*+|'[^']*+|\([^)]*+|\[[^]]*+|\{[^}]*+"""  # up to the closing mark, which may be missing
 _TOKEN = re.compile(rf"(?:(?P<opened>{_OPENED}).?|(?P<bare>{_BARE.pattern}))\s*+(?P<delimiter>[,=]?)\s*+")
+_STRAY_NUL = re.compile(r"\x00(?![^\s\x00!])")  # which an editor left after a word, and OpenDSS reads past
 _UNSAFE = re.compile(r"[=\x00-\x08\x0a-\x1f\x7f]")
 
 
@@ -41,7 +42,7 @@ def lines_of(text: str) -> Iterator[tuple[int, str]]:
     """Yield each line that holds a command, with its number."""
     in_comment = False
     for number, line in enumerate(text.split("\n"), start=1):
-        line = line.replace("\0", " ").strip()  # editors leave stray NULs, which OpenDSS reads past
+        line = _STRAY_NUL.sub(" ", line.lstrip("\0")).strip()
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line  # OpenDSS drops the whole of that line too
         elif line and not line.startswith(("!", "//")):
