@@ -65,6 +65,16 @@ class Context:
     def agents(self) -> int:
         return len(self.buses)
 
+    def only(self, kind: str) -> "Context":
+        """Return the context of one kind's rows. The inverters' is what it would be on a task with nothing else."""
+        rows = [row for row, own in enumerate(self.kinds) if own == kind]
+        arrays = {name: getattr(self, name)[..., rows] for name in _ARRAYS}
+        if kind == "inverter" and np.ndim(self.gain_limit) == 0:  # one feeder serves all envs
+            arrays = {name: np.atleast_2d(values)[0] for name, values in arrays.items()}
+        nameplates = {name: own for name, own in self.nameplates.items() if name == kind}
+        buses = tuple(self.buses[row] for row in rows)
+        return replace(self, buses=buses, kinds=(kind,) * len(rows), nameplates=nameplates, **arrays)
+
 
 class Policy(Protocol):
     """A controller for a batch of envs whose episodes start together: any class with these two methods.
@@ -166,7 +176,7 @@ def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
     """
 
     class PerAgent:
-        track = "local"
+        track, kinds = "local", getattr(agent_class, "kinds", ("inverter",))
 
         def reset(self, context: Context) -> None:
             nameplates = _own_contexts(context)
@@ -186,11 +196,13 @@ def per_agent(agent_class: Callable[[], Any]) -> type[Policy]:
 
 
 def _own_contexts(context: Context) -> list[Context]:
-    """Return a context for each inverter of each env."""
-    shape = (context.envs, context.agents)
+    """Return a context for each agent of each env."""
+    shape, contexts = (context.envs, context.agents), []
     facts = {name: np.broadcast_to(getattr(context, name), shape).tolist() for name in _ARRAYS + _GAINS}
-    return [
-        replace(context, envs=1, buses=(bus,), kinds=(), **{name: values[env][agent] for name, values in facts.items()})
-        for env in range(context.envs)
-        for agent, bus in enumerate(context.buses)
-    ]
+    for env, agent in np.ndindex(shape):
+        kind, own = context.kinds[agent], {name: values[env][agent] for name, values in facts.items()}
+        place = env, agent - context.kinds.index(kind)
+        nameplate = {name: values[place] for name, values in context.nameplates.get(kind, {}).items()}
+        own["nameplates"] = {kind: nameplate} if nameplate else {}
+        contexts.append(replace(context, envs=1, buses=(context.buses[agent],), kinds=(kind,), **own))
+    return contexts

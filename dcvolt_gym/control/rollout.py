@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcvolt_gym.control.all_rows import for_all_rows
 from dcvolt_gym.control.policy import Policy, Privileged, running_context
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
@@ -31,7 +32,7 @@ def play(
     simulator: Simulator, policy: Policy, seed: int, first: int = 0, watch: Callable[[], None] | None = None
 ) -> None:
     """Play episodes `first`, `first + 1`, ... of `seed`. `watch` is called at the start and after each step."""
-    observations = simulator.start_all(seed, first)
+    observations, policy = simulator.start_all(seed, first), for_all_rows(policy)
     policy.reset(running_context(simulator))
     if isinstance(policy, Privileged):
         policy.foresee(simulator)

@@ -71,8 +71,9 @@ class EpisodeGenerator:
         plant, scenario = self._plant, self._plant.scenario
         typical, ranges = np.zeros(plant.sources), np.empty((len(scenario.sites), 2))
         for source, site in enumerate(plant.site_loads):
-            ranges[source] = ends = site.draw(draws.fork(f"site {source}"), loads[source])
-            typical[source] = sum(ends) / 2
+            ranges[source] = low, high = site.draw(draws.fork(f"site {source}"), loads[source])
+            floor = scenario.sites[source].floor
+            typical[source] = ((max(low, floor.share * high) if floor else low) + high) / 2
         if scenario.solar:
             plants = slice(len(scenario.sites), len(scenario.sites) + len(scenario.solar))
             typical[plants] = [pv.peak_mw / plant.feeder.base_mva for pv in scenario.solar]

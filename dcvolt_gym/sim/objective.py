@@ -29,6 +29,8 @@ class Term(NamedTuple):
 VOLTAGE = Term("voltage", "violation", has_metric=False)  # each node's excess over the band, in each sample
 TAPS = Term("tap", "effort", 0.05, has_metric=False)  # each tap step, which counts as this change of q
 DQ = Term("dq", "effort", has_metric=False)  # each inverter's change of q, in each control step
+RAMP = Term("ramp", "violation")  # the peak-to-peak change of a site's draw in a control step, beyond its ramp limit
+BATTERY = Term("battery", "effort", 0.05)  # each battery's RMS power, in each control step
 
 
 def weighted(objective: Sequence[Term], sums: Mapping[str, Floats]) -> dict[str, Floats]:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from itertools import cycle
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, GetPydanticSchema, model_validator
@@ -17,6 +18,7 @@ from dcvolt_gym.loads.churn import Churn
 from dcvolt_gym.loads.storage import Storage
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.band import DEFAULT_BAND, Band
+from dcvolt_gym.sim.site_devices import Battery, Compensator, Floor
 from dcvolt_gym.sim.sources import FeederField, ProfilesField, TraceField, is_generated
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError
@@ -25,6 +27,7 @@ from dcvolt_gym.support.settings import AnyCase, NonNegative, Positive, Positive
 LONGEST_CONTROL_S = 600
 LONGEST_DELAY_STEPS = 100
 NARROWEST_BAND = 0.002
+STEEPEST_RAMP = 1.0
 PLANNED = ("planned", "sparing")
 DRAWN = "drawn"  # the bus of a site that stands for those of generated feeders
 
@@ -59,6 +62,10 @@ class Site(Settings):
     power_factor: Annotated[float, Field(ge=0.1, le=1)] = 1.0  # lagging
     storage: Storage | None = None
     churn: Churn | None = None
+    ramp_limit: PositiveSpan | None = None  # of its draw from the grid, as a share of its peak a second
+    battery: Battery | None = None
+    compensator: Compensator | None = None
+    floor: Floor | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -73,6 +80,10 @@ class Site(Settings):
             faults.append("cycle_s stretches a profile. To state a trace's cycle, put it in the trace's table.")
         if self.cycle_s and self.cycle_s[0] < 1:
             faults.append("cycle_s must be at least 1.")
+        if self.battery and not self.ramp_limit:
+            faults.append("A battery steers the site's draw by its ramp_limit. Add one above it, as ramp_limit = 0.04.")
+        if self.ramp_limit and self.ramp_limit[1] > STEEPEST_RAMP:
+            faults.append("ramp_limit is a share of the site's peak a second, so 4% a second is 0.04.")
         if faults:
             raise ValueError(" ".join(faults))
         return self
@@ -205,6 +216,12 @@ class Scenario(Settings):
         return with_regulators(self.feeder.scaled(self.load_scale), self.regulators, self.base_mva)
 
     @property
+    def possible_sites(self) -> tuple[Site, ...]:
+        """The sites, or on generated feeders the table that each site takes its settings from, for the most sites."""
+        count = self.feeder.sites[1] if isinstance(self.feeder, Family) else len(self.sites)
+        return tuple(self.sites[number % len(self.sites)] for number in range(count))
+
+    @property
     def inverter_buses(self) -> tuple[Bus, ...]:
         """The inverters' buses, or their numbers from 1 where every episode has its own feeder."""
         if isinstance(self.feeder, Family):
@@ -286,6 +303,14 @@ class Scenario(Settings):
         tripping = inverters.trip.buses or () if inverters.trip and not self.family else ()
         if not set(map(self._spelling, tripping)) <= set(map(self._spelling, self.inverter_buses)):
             yield "inverters.trip.buses has a bus with no inverter. Choose among inverters.buses."
+        rated = zip(self.inverter_buses, cycle(inverters.ratings_mva or (1,)), strict=False)
+        working = {self._spelling(bus) for bus, rating in rated if rating}
+        for number, site in enumerate(() if self.family else self.sites, start=1):
+            if site.compensator and self._spelling(site.bus) not in working:
+                yield (
+                    f"sites[{number}].compensator shares the rating of an inverter at bus {site.bus}, and there is "
+                    "none. Add that bus to inverters.buses, with a rating above 0."
+                )
         if self.sensors.delay_s[1] > LONGEST_DELAY_STEPS * self.timing.control_s:
             yield f"sensors.delay_s is over the limit of {LONGEST_DELAY_STEPS} control steps. Shorten it."
 

@@ -45,7 +45,7 @@ class Simulator:
         self._numbers = [0] * envs
         self.episodes_begun = np.zeros(envs, np.int64)
 
-        nodes, tiles = len(skeleton.feeder), tiles_for(envs)
+        nodes, tiles, samples = len(skeleton.feeder), tiles_for(envs), plant.samples_per_step
         self._solver = skeleton.physics.solver(envs, varied)
         self._relays = skeleton.physics.relays(self._solver, envs)
         self.banks: dict[str, Any] = {}
@@ -57,7 +57,7 @@ class Simulator:
         self._slots = np.zeros(envs, layout.SLOT)
         self._slots["over"] = True
         self.loads = np.zeros((envs, plant.sources, plant.samples))
-        self.voltages = np.zeros((envs * keep_voltages, plant.samples_per_step, nodes))
+        self.voltages = np.zeros((envs * keep_voltages, samples, nodes))
         self._batch = Batch(
             rules=_rules_of(plant),
             weights=_weights_of(plant, self._sum_names),
@@ -68,6 +68,8 @@ class Simulator:
             sums=aligned_zeros(tiles, 2, len(self._sum_names)),
             seen=aligned_zeros(tiles, layout.FEATURES, plant.agents),
             latest=aligned_zeros(tiles, nodes),
+            draws=aligned_zeros(tiles, samples, len(plant.scenario.possible_sites) * (len(plant.kinds) > 1)),
+            fast_q=aligned_zeros(tiles, samples, plant.inverters * any(kind.fast_q for kind in plant.kinds)),
             voltages=self.voltages,
         )
         self._state = (self._batch, self._solver, functools.reduce(Both, self.banks.values()))
@@ -153,6 +155,21 @@ class Simulator:
         """Return the sources' levels during the last step, `(envs, samples, sources)`."""
         steps = self.loads[:, :, 1:].reshape(self.envs, self.plant.sources, self.plant.steps, -1)
         return steps[np.arange(self.envs), :, self.steps_taken - 1].transpose(0, 2, 1)
+
+    def step_draws(self) -> Floats:
+        """Return `step_loads`, with each site's draw from the grid in place of its load."""
+        levels, draws = self.step_loads(), self._in_last_step(self._batch.draws)
+        levels[:, :, : draws.shape[2]] = draws
+        return levels
+
+    def step_q(self) -> Floats:
+        """Return the inverters' `q` during the last step, with their compensators', `(envs, samples, inverters)`."""
+        fast_q = self._in_last_step(self._batch.fast_q)
+        return fast_q if fast_q.size else self.q[:, None].repeat(fast_q.shape[1], axis=1)
+
+    def _in_last_step(self, kept: Floats) -> Floats:
+        values = np.moveaxis(kept, -1, 1).reshape(len(kept) * LANES, *kept.shape[1:3])[: self.envs]
+        return np.where(self.steps_taken[:, None, None] > 0, values, values[:, :1])  # an opening has one sample
 
     def episode(self, env: int) -> Episode:
         episode = self.episodes[env]
@@ -278,8 +295,7 @@ def _check_size(plant: Plant, envs: int, threads: int) -> None:
 
 def _rules_of(plant: Plant) -> Records:
     timing, band = (plant.samples_per_step, plant.steps, plant.unscored_steps), plant.band
-    physics = (not plant.skeleton.physics.linear, any(kind.fast_q for kind in plant.kinds))
-    return np.array([(*timing, band.centre, band.half_width, *physics)], layout.RULES)
+    return np.array([(*timing, band.centre, band.half_width, not plant.skeleton.physics.linear)], layout.RULES)
 
 
 def _weights_of(plant: Plant, sums: list[str]) -> Floats:

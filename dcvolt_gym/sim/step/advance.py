@@ -19,12 +19,14 @@ class Batch(NamedTuple):
     rules: Records  # one
     weights: Floats  # see `add_sums`
     scored: Ints  # the nodes that count
-    unused: Floats  # (tiles, nodes, lanes) marks the nodes that an env lacks. It is empty where all have one feeder.
+    unused: Floats  # (tiles, nodes, lanes) marks the nodes that an env lacks. It has no rows where all have one feeder.
     slots: Records
     loads: Floats  # (envs, sources, samples)
     sums: Floats  # (tiles, 2, sums, lanes)
     seen: Floats  # (tiles, columns, agents, lanes)
     latest: Floats  # (tiles, nodes, lanes), the voltages of each env's last sample
+    draws: Floats  # (tiles, samples, sites, lanes) of the last step. It has no rows where the draws are the loads.
+    fast_q: Floats  # (tiles, samples, inverters, lanes), likewise
     voltages: Floats  # (envs, samples, nodes) of the last step. It is empty unless they are wanted.
 
 
@@ -74,7 +76,9 @@ def advance(
 
         for offset in range(samples):
             devices.inject(tile, offset)
-            if offset == 0 or rules["fast_q"]:
+            _keep(levels[offset], batch.draws[number, offset], tally)
+            _keep(q, batch.fast_q[number, offset], tally)
+            if offset == 0 or batch.fast_q.shape[2]:
                 solver.hold(number, q, work, tally, opening)
             solver.solve(number, levels[offset], work, tally)
             if len(batch.unused):
@@ -87,9 +91,7 @@ def advance(
                         batch.voltages[base + lane, offset, node] = voltages[node, lane]
             put(tally, SAMPLE, entry(tally, SAMPLE) + 1.0)
 
-        latest, active = batch.latest[number], entry(tally, ACTIVE)
-        for node in range(len(voltages)):
-            put(latest, node, where_positive(active, entry(voltages, node), entry(latest, node)))
+        _keep(voltages, batch.latest[number], tally)
         devices.observe(tile)
         if not opening:
             solver.read_loading(number, work, tally)
@@ -113,6 +115,13 @@ def _gather_levels(rules: Record, slot: Record, loads: Floats, first: int, level
         copy_apart(loads[source], first, samples, levels, source * LANES + lane, apart)
     if rules["ac"] and slot["drift_source"] >= 0:
         copy_apart(loads[slot["drift_source"]], first, samples, levels, apart - LANES + lane, apart)
+
+
+@inlined_kernel
+def _keep(values: Floats, kept: Floats, tally: Floats) -> None:
+    """Copy the first rows of `values` into `kept`, in the lanes that are being stepped."""
+    for row in range(len(kept)):
+        put(kept, row, where_positive(entry(tally, ACTIVE), entry(values, row), entry(kept, row)))
 
 
 @inlined_kernel

@@ -8,7 +8,7 @@ from dcvolt_gym.grid.radial import ac
 from dcvolt_gym.sim import objective
 from dcvolt_gym.support.arrays import record
 
-RULES = record(samples_per_step="i8", steps="i8", unscored_steps="i8", centre="f8", half_band="f8", ac="?", fast_q="?")
+RULES = record(samples_per_step="i8", steps="i8", unscored_steps="i8", centre="f8", half_band="f8", ac="?")
 # What an env's episode starts with, and then its progress and its extremes over the scored steps so far.
 GIVEN = {
     **dict.fromkeys(("noise_key", "scored_nodes", "sources", "sites", "drift_source"), "i8"),
