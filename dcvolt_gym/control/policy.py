@@ -142,7 +142,7 @@ def _context(task: Plant, plants: Sequence[Plant], episodes: Sequence[Episode | 
     return Context(
         envs=len(plants),
         buses=tuple(bus for kind in task.kinds for bus in kind.buses),
-        kinds=tuple(kind.name for kind in task.kinds for _ in kind.buses),
+        kinds=task.agent_kinds,
         nameplates={name: own for name, own in by_kind.items() if own},
         step_limit=scenario.inverters.step_limit,
         control_s=scenario.timing.control_s,

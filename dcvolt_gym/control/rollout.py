@@ -7,9 +7,10 @@ import numpy as np
 
 from dcvolt_gym.control.all_rows import for_all_rows
 from dcvolt_gym.control.policy import Policy, Privileged, running_context
+from dcvolt_gym.sim.devices.batteries import CHARGE
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.arrays import Floats, Floats32
 
 BATCH_EPISODES = 32
 BATCH_BYTES = 2**30
@@ -24,6 +25,8 @@ class Trajectory:
 
     plant: Plant
     load_mw: Floats  # (samples, sites)
+    draw_mw: Floats  # (samples, sites), from the grid
+    charge: Floats  # (steps + 1, batteries)
     voltage: Floats  # (samples, sites), as the mean of their phases
     dq: Floats  # (steps, sites)
 
@@ -66,6 +69,8 @@ class Recorder:
         self._simulator, self._env = simulator, env
         self._voltages: list[Floats] = []
         self._moves: list[Floats] = []
+        self._draws: list[Floats] = []
+        self._charges: list[Floats32] = []
 
     def __call__(self) -> None:
         simulator, env = self._simulator, self._env
@@ -75,14 +80,22 @@ class Recorder:
         voltages = np.array([everywhere[:, plant.rows[nodes]].mean(axis=1) for nodes in plant.site_nodes]).T
         if simulator.steps_taken[env] == 0:
             self._voltages, self._moves, self._agents = [voltages[:1]], [], nearest_agents(plant)
+            self._draws, self._charges = [], []
         elif simulator.steps_taken[env] > len(self._moves):
             self._voltages.append(voltages)
             self._moves.append(simulator.dq[env, self._agents])
+        else:
+            return
+        if plant.has_site_devices:
+            self._draws.append(simulator.step_draws()[env, : len(self._voltages[-1]), : voltages.shape[1]])
+            self._charges.append(simulator.observations()[env, plant.inverters :, CHARGE])
 
     def trajectory(self) -> Trajectory:
         plant, voltage = self._simulator.plant_of(self._env), np.concatenate(self._voltages)
         load_mw = self._simulator.loads[self._env, : voltage.shape[1], : len(voltage)].T * plant.feeder.base_mva
-        return Trajectory(plant, load_mw, voltage, np.reshape(self._moves, (-1, voltage.shape[1])))
+        draw_mw = np.concatenate(self._draws) * plant.feeder.base_mva if self._draws else load_mw
+        charge = np.array(self._charges or [[]], np.float64)
+        return Trajectory(plant, load_mw, draw_mw, charge, voltage, np.reshape(self._moves, (-1, voltage.shape[1])))
 
 
 def record(plant: Plant, policy: Policy, split: str, seed: int) -> Trajectory:

@@ -125,8 +125,11 @@ def state_box(plant: Plant) -> spaces.Box:
     return spaces.Box(np.append(rows.low, -nodes), np.append(rows.high, nodes))
 
 
-def action_box(size: int) -> spaces.Box:
-    return spaces.Box(-1.0, 1.0, (size,), np.float32)
+def action_box(size: int, *plants: Plant) -> spaces.Box:
+    """Return the space of `size` actions. It names the plants' kinds, so that a saved model tells what it steers."""
+    box = spaces.Box(-1.0, 1.0, (size,), np.float32)
+    vars(box)["kinds"] = tuple(dict.fromkeys(kind for plant in plants for kind in plant.agent_kinds))
+    return box
 
 
 def whole(number: Any, what: str, least: int = 0) -> int:

@@ -73,7 +73,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         self.agents: list[str] = []
         rows = observation_box(plant)
         self.observation_spaces = dict(zip(self.possible_agents, map(spaces.Box, rows.low, rows.high), strict=True))
-        self.action_spaces = {agent: action_box(1) for agent in self.possible_agents}
+        self.action_spaces = {agent: action_box(1, plant) for agent in self.possible_agents}
         self.state_space = state_box(plant)
         self._all_false = dict.fromkeys(self.possible_agents, False)
 

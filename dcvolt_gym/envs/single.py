@@ -62,7 +62,7 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         self._open(task, variations, render_mode, 1, split)
         plant = self._simulator.plant
         self.observation_space = observation_box(plant)
-        self.action_space = action_box(plant.agents)
+        self.action_space = action_box(plant.agents, plant)
         self._running = False
         self._step_info, self._watched = step_info, bool(step_info or render_mode)
 

@@ -70,7 +70,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         )
         plant, self.num_envs = self._simulator.plant, num_envs
         self.single_observation_space = observation_box(plant)
-        self.single_action_space = action_box(plant.agents)
+        self.single_action_space = action_box(plant.agents, plant)
         self.single_state_space = state_box(plant)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)

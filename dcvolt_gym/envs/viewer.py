@@ -1,6 +1,6 @@
 """Pictures of an episode: its load, voltage and action over time, and the feeder coloured by voltage."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,11 @@ LABELLED_BUSES = 70
 def draw_frame(trajectory: Trajectory, voltages: Floats) -> Any:
     """Return an RGB image of the feeder now, beside the last five minutes."""
     figure = Figure(figsize=(9.6, 4.8), dpi=100)
-    grid = figure.add_gridspec(3, 2, left=0.02, right=0.98, top=0.93, bottom=0.1, wspace=0.22, hspace=0.12)
+    rows = panels_for(trajectory)
+    grid = figure.add_gridspec(rows, 2, left=0.02, right=0.98, top=0.93, bottom=0.1, wspace=0.22, hspace=0.12)
     now = (len(trajectory.voltage) - 1) * SAMPLE_S
     draw_feeder(figure, figure.add_subplot(grid[:, 0]), trajectory.plant, voltages)
-    panels = [figure.add_subplot(grid[row, 1]) for row in range(3)]
+    panels = [figure.add_subplot(grid[row, 1]) for row in range(rows)]
     draw_series(panels, trajectory, start_s=max(now - SHOWN_S, 0.0), end_s=max(now, SHOWN_S))
     label_series(panels, trajectory)
     figure.suptitle(f"{trajectory.plant.scenario.name} at {now:.0f} s", parse_math=False)
@@ -34,25 +35,39 @@ def draw_frame(trajectory: Trajectory, voltages: Floats) -> Any:
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[no-untyped-call]
 
 
+def panels_for(trajectory: Trajectory) -> int:
+    """Count the axes that `draw_series` needs: load, charge if there are batteries, voltage and action."""
+    return 3 + bool(trajectory.charge.size)
+
+
 def draw_series(
-    panels: Sequence[Axes], trajectory: Trajectory, start_s: float = 0.0, end_s: float | None = None, **style: Any
+    panels: Sequence[Axes], trajectory: Trajectory, start_s: float = 0.0, end_s: float | None = None
 ) -> None:
-    """Draw load, voltage and action on three axes, a line for each site."""
+    """Draw a line for each site on each of the axes. Where a site's draw is not its load, the load is the paler."""
     plant = trajectory.plant
     control_s = plant.scenario.timing.control_s
     end_s = plant.steps * control_s if end_s is None else end_s
-    series = ((trajectory.load_mw, SAMPLE_S), (trajectory.voltage, SAMPLE_S), (trajectory.dq, control_s))
-    for axes, (values, period_s) in zip(panels, series, strict=True):
+
+    def draw(axes: Axes, values: Floats, period_s: float, sites: Iterable[int], **style: Any) -> None:
         shown = np.arange(int(start_s / period_s), min(int(end_s / period_s) + 1, len(values)))
-        drawstyle = "steps-post" if values is trajectory.dq else "default"
-        axes.plot(shown * period_s, values[shown], linewidth=0.8, drawstyle=drawstyle, **style)
+        for series, site in zip(values.T, sites, strict=False):
+            axes.plot(shown * period_s, series[shown], linewidth=0.8, color=f"C{site}", **style)
         axes.set_xlim(start_s, end_s)
+
+    sites = plant.scenario.sites
+    draw(panels[0], trajectory.draw_mw, SAMPLE_S, range(len(sites)))
+    if plant.has_site_devices:
+        draw(panels[0], trajectory.load_mw, SAMPLE_S, range(len(sites)), alpha=0.3, zorder=1)
+    if trajectory.charge.size:
+        draw(panels[1], trajectory.charge, control_s, [at for at, site in enumerate(sites) if site.battery])
+    draw(panels[-2], trajectory.voltage, SAMPLE_S, range(len(sites)))
+    draw(panels[-1], trajectory.dq, control_s, range(len(sites)), drawstyle="steps-post")
 
 
 def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bool = True, legend: bool = True) -> None:
     """Add the names, the voltage band, the step limit and the unscored start."""
     plant, scenario = trajectory.plant, trajectory.plant.scenario
-    load, voltage, action = panels
+    load, *charge, voltage, action = panels
     if legend:
         buses = [[site.bus for site in scenario.sites], [scenario.inverter_buses[i] for i in nearest_agents(plant)]]
         for axes, word, listed in zip((load, action), ("site", "inverter"), buses, strict=True):
@@ -65,7 +80,10 @@ def label_series(panels: Sequence[Axes], trajectory: Trajectory, *, y_labels: bo
     span = max(highest - lowest, 0.05 * abs(highest), 1e-9)
     load.set_ylim(lowest - 0.05 * span, highest + (0.05 + headroom) * span)
     action.set_ylim(-1.15 * scenario.inverters.step_limit, (1.15 + 2 * headroom) * scenario.inverters.step_limit)
-    for axes, name in zip(panels, ("Load (MW)", "Voltage (p.u.)", "Action Δq (p.u.)"), strict=True):
+    for axes in charge:
+        axes.set_ylim(-0.05, 1.05)
+    first = "Draw, and pale\nthe load (MW)" if plant.has_site_devices else "Load (MW)"
+    for axes, name in zip(panels, (first, *["Charge"] * len(charge), "Voltage (p.u.)", "Δq (p.u.)"), strict=True):
         axes.axvspan(0, plant.unscored_steps * scenario.timing.control_s, color="0.93", zorder=0)
         axes.tick_params(labelsize=8, labelbottom=axes is action)
         if y_labels:

@@ -36,7 +36,7 @@ class TwinBatch(TaskBatch):
         self._regulated = self.simulator.taps.size > 0
 
     def _encode(self, envs: slice) -> Floats32:
-        agents, width, band = self.simulator.plant.agents, self.interface.inputs, self.simulator.plant.band
+        agents, width, band = self.interface.slots_per_env, self.interface.inputs, self.simulator.plant.band
         own, voltages = super()._encode(envs).reshape(-1, agents, width), self.simulator.voltages[envs, -1]
         extremes = (np.column_stack([voltages.min(axis=1), voltages.max(axis=1)]) - band.centre) / band.half_width
         rows = np.empty((len(own), agents, 2 * width + FEEDER_FACTS), np.float32)

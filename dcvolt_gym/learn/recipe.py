@@ -51,6 +51,7 @@ class Recipe(Settings):
     def _check_wiring(self) -> Self:
         wiring, is_central = self.wiring, self.wiring.track == "central"
         needs = {
+            'wiring.steers = "inverters"': self.is_model_based and wiring.steers != "inverters",
             'wiring.track = "local"': is_central and (self.is_model_based or self.algorithm == "mappo"),
             "features as wiring.inputs": self.is_model_based and wiring.inputs == "raw",
             "wiring.frames = 1, as its features hold the past": self.is_model_based and wiring.frames > 1,

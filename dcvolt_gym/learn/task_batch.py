@@ -81,4 +81,6 @@ class TaskBatch:
         return {name: float(values) for name, values in self.simulator.metrics(env).items()}
 
     def _forget(self, envs: slice | list[int]) -> None:
-        self.interface.forget(envs, running_context(self.simulator) if self.simulator.plant.varied else None)
+        plant = self.simulator.plant
+        is_drawn = plant.varied or plant.agents > plant.inverters
+        self.interface.forget(envs, running_context(self.simulator) if is_drawn else None)

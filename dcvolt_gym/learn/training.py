@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from dcvolt_gym.control.fingerprint import fingerprint, warn_if_one_episode
 from dcvolt_gym.control.learned.network import Description, Learned
 from dcvolt_gym.control.loading.lookup import build_policy
-from dcvolt_gym.control.policy import Policy
+from dcvolt_gym.control.policy import Policy, context_for
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn.adapting import adapted_recipe, weights_digest
 from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
@@ -168,7 +168,8 @@ def make_trainer(recipe: Recipe, plants: Sequence[Plant], seed: int) -> Trainer:
 
 def exported(trainer: Trainer, recipe: Recipe, plants: Sequence[Plant]) -> Learned:
     fields, weights = trainer.export()
-    buses = plants[0].scenario.inverter_buses if recipe.wiring.track == "central" else None
+    context = context_for(plants[0], 1)
+    buses = context.buses[recipe.wiring.rows_of(context.kinds)] if recipe.wiring.track == "central" else None
     return Learned(Description(wiring=recipe.wiring, activation=recipe.activation, buses=buses, **fields), weights)
 
 

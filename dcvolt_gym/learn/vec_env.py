@@ -40,9 +40,9 @@ def make_vec_env(
     Args:
         tasks: A task's name or id, a scenario file or a `Scenario`, or a list of them.
         envs: The feeders for each task. After `seed(s)`, feeder `i` takes seed `s + i`.
-        track: "local" has a slot for each inverter, so that all share one network, with the PettingZoo env's spaces.
+        track: "local" has a slot for each agent, so that all share one network, with the PettingZoo env's spaces.
             "central" has a slot for each feeder.
-        reward: "team", or on the local track "local" for each inverter's own share.
+        reward: "team", or on the local track "local" for each agent's own share.
         features: Observe `LocalFeatures` in place of the raw rows.
         split: "train", "validation" or "test".
         flatten: False keeps a central observation's shape `(agents, columns)`, as the Gymnasium env has it.
@@ -60,7 +60,9 @@ def make_vec_env(
     plants = [varied_plant(task, variations, make_vec_env) for task in ([tasks] if isinstance(tasks, Task) else tasks)]
     if not plants:
         raise InputError("make_vec_env needs a task. Name at least one.")
-    wiring = validate(Wiring, {"track": track, "inputs": "features-v1" if features else "raw"}, "make_vec_env")
+    wiring = validate(
+        Wiring, {"track": track, "inputs": "features-v1" if features else "raw", "steers": "all"}, "make_vec_env"
+    )
     return FeederVecEnv(plants, envs, wiring, reward, split, flatten=flatten, step_info=step_info)
 
 
@@ -75,7 +77,7 @@ class _RawBox(spaces.Box):
 
 
 def _slot_box(plants: Sequence[Plant], wiring: Wiring, flatten: bool) -> spaces.Box:
-    rows = plants[0].agents if wiring.track == "central" else 1
+    rows = len(plants[0].agent_kinds[wiring.rows_of(plants[0].agent_kinds)]) if wiring.track == "central" else 1
     shape = (rows * wiring.inputs_per_agent,) if flatten or wiring.track == "local" else (rows, wiring.inputs_per_agent)
     if wiring.inputs != "raw":
         return spaces.Box(-BOUND, BOUND, shape)
@@ -103,14 +105,14 @@ class FeederVecEnv(VecEnv):
         local = wants_local(reward)
         if wiring.track == "central" and local:
             raise InputError("A central policy has one reward for each feeder. Use the team reward.")
-        if wiring.track == "central" and len({tuple(map(str, plant.scenario.inverter_buses)) for plant in plants}) > 1:
+        if wiring.track == "central" and len({tuple(map(str, plant.agent_names)) for plant in plants}) > 1:
             raise InputError("A central policy needs the same inverter buses in every task. Train on fewer tasks.")
         self._batches = [self.batch_class(plant, envs, wiring, split, keep_voltages=local) for plant in plants]
         self._local_rewards = [LocalReward(batch.simulator) if local else None for batch in self._batches]
         *self._firsts, slots = accumulate((batch.slots for batch in self._batches), initial=0)
         self._attributes: dict[str, dict[int, Any]] = {}  # that some slots have of their own
         space = _slot_box(plants, wiring, flatten)
-        super().__init__(slots, space, action_box(self._batches[0].interface.outputs))
+        super().__init__(slots, space, action_box(self._batches[0].interface.outputs, *plants))
         self._slot_shape, self._step_info, self._made_at = (*space.shape[:-1], -1), step_info, time.time()
         self._returns, self._lengths = np.zeros(slots), np.zeros(slots, np.int64)
         self.staggered = False  # whether reset spreads the envs over the episode's length
@@ -143,7 +145,7 @@ class FeederVecEnv(VecEnv):
         for batch, first, local in zip(self._batches, self._firsts, self._local_rewards, strict=True):
             own, per_env = slice(first, first + batch.slots), batch.interface.slots_per_env
             team = batch.step(self._actions[own])
-            rewards[own] = local(team).ravel() if local else team.repeat(per_env)
+            rewards[own] = local(team)[:, batch.interface.rows].ravel() if local else team.repeat(per_env)
             self._returns[own] += rewards[own]
             if self._step_info:
                 figures = batch.simulator.step_figures()

@@ -12,8 +12,7 @@ import numpy as np
 
 from dcvolt_gym.control.policy import Policy, context_for
 from dcvolt_gym.play.seeding import global_state
-from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.simulator import as_actions
+from dcvolt_gym.sim.simulator import Simulator, as_actions
 from dcvolt_gym.sim.step.layout import OWN_Q
 from dcvolt_gym.support.arrays import Bools, Floats, Floats32
 
@@ -24,8 +23,9 @@ BEYOND_NOISE = 5.0  # standard errors
 Fresh = Callable[[int], AbstractContextManager[Policy]]  # the policy made anew, under a seed for global generators
 
 
-def find_mixing(fresh: Fresh, plant: Plant, seen: Floats32) -> str | None:
+def find_mixing(fresh: Fresh, played: Simulator, seen: Floats32) -> str | None:
     """Say what shows that the policy is not local, if anything. `seen` is an episode's `(steps, agents, features)`."""
+    plant = played.plant_of(0)
     if plant.agents == 1:
         return None
     digits = np.arange(plant.agents) >> np.arange((plant.agents - 1).bit_length())[:, None] & 1
@@ -35,7 +35,7 @@ def find_mixing(fresh: Fresh, plant: Plant, seen: Floats32) -> str | None:
     def respond(shown: Bools, seed: int) -> tuple[Floats, bytes]:
         actions = np.empty((len(seen), *kept.shape))
         with fresh(seed) as policy:
-            policy.reset(context_for(plant, len(kept)))
+            policy.reset(context_for(plant, len(kept), played.episodes[0]))
             for step in range(len(seen)):
                 observation = np.where(shown[..., None], seen[step], altered[step])
                 actions[step] = as_actions(policy.act(observation), kept.shape)
@@ -52,8 +52,9 @@ def find_mixing(fresh: Fresh, plant: Plant, seen: Floats32) -> str | None:
             moved &= _beyond_noise(change - np.abs(respond(everything, 1)[0] - usual), kept)
     if not moved.any():
         return None
-    bus = plant.scenario.inverter_buses[int(moved.argmax())]
-    return f"the action at bus {bus} changed when only other inverters' observations did"
+    agent, buses = int(moved.argmax()), plant.scenario.inverter_buses
+    where = f"at bus {buses[agent]}" if agent < len(buses) else f"of {plant.agent_names[agent]}"
+    return f"the action {where} changed when only other agents' observations did"
 
 
 def _altered(seen: Floats32) -> Floats32:

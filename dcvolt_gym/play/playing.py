@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from dcvolt_gym.control.all_rows import ALL_KINDS, for_all_rows
 from dcvolt_gym.control.policy import Context, NotApplicable, Privileged
 from dcvolt_gym.control.rollout import Trajectory, Watcher, episode_metrics, record
 from dcvolt_gym.play.guard import Call, guarded
@@ -45,8 +46,10 @@ class Trial:
 class Player:
     """A player passes calls on to a policy, and keeps what it saw and did in the first episode."""
 
+    kinds = ALL_KINDS
+
     def __init__(self, policy: Any, call: Call) -> None:
-        self.policy, self._call = policy, call
+        self.policy, self._for_all, self._call = policy, for_all_rows(policy), call
         self.observations: list[Floats32] = []
         self.actions: list[Floats] = []
         self.report: Callable[[int, int, int], None] | None = None  # (episodes finished, envs playing, their steps)
@@ -55,16 +58,16 @@ class Player:
     def reset(self, context: Context) -> None:
         self._finished, self._steps = self._finished + self._shape[0], 0
         self._shape = (context.envs, context.agents)
-        self._call("reset()", self.policy.reset, context)
+        self._call("reset()", self._for_all.reset, context)
 
     def act(self, observation: Floats32) -> Any:
         if self.report and self._steps % STEPS_PER_REPORT == 0:
             self.report(self._finished, self._shape[0], self._steps)
         self._steps += 1
         if self._finished or len(self.actions) * self._shape[1] > KEPT_ROWS:
-            return self._call("act()", self.policy.act, observation)
+            return self._call("act()", self._for_all.act, observation)
         self.observations.append(observation[0].copy())
-        actions = as_actions(self._call("act()", self.policy.act, observation), self._shape)
+        actions = as_actions(self._call("act()", self._for_all.act, observation), self._shape)
         self.actions.append(actions[0].copy())
         return actions
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dcvolt_gym.control.all_rows import WithBatteryRule
 from dcvolt_gym.control.learned.network import DESCRIPTION, WEIGHTS, load_learned
 from dcvolt_gym.control.learned.sb3_policy import Sb3Policy
 from dcvolt_gym.control.learned.training_range import TrainingRange, training_range_of
@@ -174,6 +175,7 @@ def _written(code: UserCode, name: str | None, limit: TimeLimit) -> LoadedPolicy
 
 
 def _given(policy: Any, name: str | None) -> LoadedPolicy:
+    policy = policy.policy if isinstance(policy, WithBatteryRule) else policy  # the player adds the rule again
     kind = policy if _is_factory(policy) else type(policy)
     label = getattr(kind, "__name__", type(kind).__name__)
     try:

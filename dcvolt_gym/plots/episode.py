@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 
 from dcvolt_gym.control.rollout import Trajectory
-from dcvolt_gym.envs.viewer import draw_series, label_series
+from dcvolt_gym.envs.viewer import draw_series, label_series, panels_for
 
 
 def episode_figure(title: str, trajectories: Mapping[str, Trajectory]) -> Figure:
     """Draw a column for each policy's play of the same episode."""
-    figure = Figure(figsize=(3 + 4 * len(trajectories), 5.2), layout="constrained")
-    grid = figure.subplots(3, len(trajectories), sharey="row", squeeze=False)
+    rows = max(map(panels_for, trajectories.values()))
+    figure = Figure(figsize=(3 + 4 * len(trajectories), 1.3 * rows + 1.3), layout="constrained")
+    grid = figure.subplots(rows, len(trajectories), sharey="row", squeeze=False)
     for column, (policy, trajectory) in enumerate(trajectories.items()):
         panels = list(grid[:, column])
         draw_series(panels, trajectory)

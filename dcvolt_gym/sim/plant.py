@@ -63,6 +63,14 @@ class Plant:
     def agent_names(self) -> list[str]:
         return [name for kind in self.kinds for name in kind.agent_names]
 
+    @property
+    def agent_kinds(self) -> tuple[str, ...]:
+        return tuple(kind.name for kind in self.kinds for _ in kind.buses)
+
+    @property
+    def has_site_devices(self) -> bool:
+        return len(self.kinds) > 1
+
     @cached_property
     def objective(self) -> tuple[Term, ...]:
         return (VOLTAGE, TAPS, *(term for kind in self.kinds for term in kind.terms))

@@ -68,7 +68,7 @@ class Simulator:
             sums=aligned_zeros(tiles, 2, len(self._sum_names)),
             seen=aligned_zeros(tiles, layout.FEATURES, plant.agents),
             latest=aligned_zeros(tiles, nodes),
-            draws=aligned_zeros(tiles, samples, len(plant.scenario.possible_sites) * (len(plant.kinds) > 1)),
+            draws=aligned_zeros(tiles, samples, len(plant.scenario.possible_sites) * plant.has_site_devices),
             fast_q=aligned_zeros(tiles, samples, plant.inverters * any(kind.fast_q for kind in plant.kinds)),
             voltages=self.voltages,
         )
@@ -159,6 +159,7 @@ class Simulator:
     def step_draws(self) -> Floats:
         """Return `step_loads`, with each site's draw from the grid in place of its load."""
         levels, draws = self.step_loads(), self._in_last_step(self._batch.draws)
+        levels[self.steps_taken == 0] = self.loads[self.steps_taken == 0, None, :, 0]
         levels[:, :, : draws.shape[2]] = draws
         return levels
 

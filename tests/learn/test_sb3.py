@@ -163,7 +163,7 @@ def test_what_does_not_fit_is_refused(tmp_path):
         return PPO("MlpPolicy", env, seed=0)
 
     central = model(dcvolt_gym.make(SHORT))
-    with pytest.raises(NotApplicable, match="8 inverters, not 32"):
+    with pytest.raises(NotApplicable, match="8 agents, not 32"):
         from_sb3(central).reset(dcvolt_gym.make("SingleDC").context)
     for arguments, message in (
         ({"model": "model.zip"}, r"PPO\.load"),

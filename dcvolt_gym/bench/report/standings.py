@@ -14,6 +14,7 @@ from dcvolt_gym.support.errors import InputError, suggest
 RANKED_EPISODES = 32
 RIVAL = "tuned-droop"
 SUITE_METRICS = ("violation_rms", "effort_rms", "cost")
+SITE_METRICS = ("ramp_violation_rms", "battery_cycles", "pst")  # shown too, where sites have devices
 
 
 class TaskFigures(TypedDict):
@@ -40,7 +41,7 @@ class SuiteStanding(TypedDict):
     track_rank: int | None
     score: Estimate | None
     score_difference: Estimate | None  # its score minus the rival's, paired
-    means: dict[str, float] | None  # of each task's mean violation_rms, effort_rms and cost
+    means: dict[str, float] | None  # of each task's mean SUITE_METRICS, and any SITE_METRICS
 
 
 class Standing(SuiteStanding):
@@ -78,7 +79,8 @@ def standings(entries: Sequence[Entry], against: str = RIVAL) -> Board:
         name: {
             "suite": suite_of(name),
             "fingerprint": tasks[name].fingerprint,
-            "bound_is_estimate": tasks[name].physics == "ac",
+            "bound_is_estimate": tasks[name].physics == "ac" or tasks[name].site_devices,
+            "site_devices": tasks[name].site_devices,
             "recordings": [source.model_dump() for source in tasks[name].recordings],
         }
         for name in sorted(tasks, key=task_order)
@@ -143,6 +145,7 @@ def _suite_standing(entry: Entry, suite: str, others: Mapping[str, Entry], again
             reason = f"no score without results for {zero_of(suite)} and bound"
         elif score.episodes < RANKED_EPISODES:
             reason = f"fewer than {RANKED_EPISODES} episodes"
+    shown = SUITE_METRICS + SITE_METRICS * any(entry.tasks[name].site_devices for name in held)
     return SuiteStanding(
         status=_status(held, entry),
         reason=reason,
@@ -151,12 +154,14 @@ def _suite_standing(entry: Entry, suite: str, others: Mapping[str, Entry], again
         track_rank=None,
         score=estimate(score) if score else None,
         score_difference=estimate(lead) if score and lead else None,
-        means={metric: _mean_over(entry, members, metric) for metric in SUITE_METRICS} if score else None,
+        means={metric: _mean_over(entry, members, metric) for metric in shown} if score else None,
     )
 
 
 def _mean_over(entry: Entry, tasks: Sequence[str], metric: str) -> float:
-    return float(f"{np.mean([[run[metric] for run in entry.tasks[name].outcome.runs] for name in tasks]):.6g}")
+    """Average a metric over tasks, training seeds and episodes. A run leaves out a metric that is 0 throughout."""
+    means = [[np.mean(run.get(metric, 0.0)) for run in entry.tasks[name].outcome.runs] for name in tasks]
+    return float(f"{np.mean(means):.6g}")
 
 
 def _task_figures(entry: Entry, others: Mapping[str, Entry], against: str) -> dict[str, TaskFigures]:

@@ -13,6 +13,9 @@ from dcvolt_gym.sim.suites import CHALLENGE, short_name, short_names
 
 UNITS = "Violation RMS, effort and cost are in 1e-4 p.u., and the violation's peak in 1e-2 p.u."
 ESTIMATE = "bound (estimate)"
+# A heading with its metric and scale, for tasks whose sites have devices.
+SITE_COLUMNS = {"ramp": ("ramp_violation_rms", 1e4), "cycles": ("battery_cycles", 1.0), "Pst": ("pst", 1.0)}
+SITE_NOTE = "Ramp is the ramp limits' part of the violation, cycles are a battery's in an episode, and Pst is flicker."
 
 
 class Table(NamedTuple):
@@ -26,7 +29,9 @@ def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = 
     """Lay out a suite's ranking. The `lead` over the rival and each task's mean cost are optional columns."""
     tasks = board["suites"][suite]["tasks"] if costs else []
     lead = lead and board["against"] != board["suites"][suite]["zero"]  # a lead over the zero is the score itself
-    parts = {} if suite == CHALLENGE else {"violation": "violation_rms", "effort": "effort_rms"}
+    parts = {} if suite == CHALLENGE else {"violation": ("violation_rms", 1e4), "effort": ("effort_rms", 1e4)}
+    if has_devices := any(board["tasks"][task]["site_devices"] for task in board["suites"][suite]["tasks"]):
+        parts |= SITE_COLUMNS
     header = ["rank", "policy", "track", "score [95%]", *[f"vs {board['against']}"] * lead, *parts]
     rows = []
     for row in best_first(board["entries"], suite):
@@ -35,11 +40,11 @@ def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = 
         form = ".0f" if own["score"] and own["score"]["mean"] < -10 else ".1f"
         cells.append(_with_interval(own["score"], form) if own["status"] == "complete" else own["status"])
         cells += [_with_interval(own["score_difference"], "+" + form)] * lead
-        cells += [f"{own['means'][metric] * 1e4:.2f}" if own["means"] else "-" for metric in parts.values()]
+        cells += [f"{own['means'][metric] * scale:.2f}" if own["means"] else "-" for metric, scale in parts.values()]
         rows.append(cells + [_cost(row["tasks"].get(task)) for task in tasks])
     title = f"Ranking on the {suite} suite. Score: {board['suites'][suite]['zero']} 0, bound 100."
     shown = [*["violation and effort"] * bool(parts), *["each task's cost"] * costs]
-    title += f" Means in 1e-4 p.u.: {', and '.join(shown)}." * bool(shown)
+    title += f" Means in 1e-4 p.u.: {', and '.join(shown)}." * bool(shown) + f" {SITE_NOTE}" * has_devices
     return Table(title, header + [short_name(task) for task in tasks], rows, 3)
 
 
@@ -51,17 +56,18 @@ def episodes_line(board: Board) -> str:
 
 
 def task_table(board: Board, task: str) -> Table:
-    rows = []
+    rows, more = [], SITE_COLUMNS if board["tasks"][task]["site_devices"] else {}
     played = [(row["policy"], row["tasks"][task]) for row in board["entries"] if task in row["tasks"]]
     for policy, figures in sorted(played, key=lambda pair: pair[1]["cost"]["mean"] if "cost" in pair[1] else 1e300):
         name = ESTIMATE if policy == "bound" and board["tasks"][task]["bound_is_estimate"] else policy
         if figures["status"] != "ok":
-            rows.append([name, "", "", "", figures["status"], ""])
+            rows.append([name, "", "", "", figures["status"], "", *[""] * len(more)])
             continue
         means = (figures["violation_rms"]["mean"] * 1e4, figures["violation_peak"]["mean"] * 1e2)
         cells = [f"{mean:.2f}" for mean in (*means, figures["effort_rms"]["mean"] * 1e4)]
         rows.append([name, *cells, _with_interval(figures["cost"], ".2f", 1e4), _with_interval(figures.get("score"))])
-    header = ["policy", "violation RMS", "peak", "effort", "cost [95%]", "score [95%]"]
+        rows[-1] += [f"{figures['unranked_means'].get(metric, 0.0) * scale:.2f}" for metric, scale in more.values()]
+    header = ["policy", "violation RMS", "peak", "effort", "cost [95%]", "score [95%]", *more]
     return Table(f"{short_name(task)} ({board['tasks'][task]['suite']})", header, rows, 1)
 
 

@@ -75,6 +75,7 @@ class Excerpt(Settings):
     start_s: Figure
     step_s: Annotated[Figure, Field(gt=0)]
     load_10kw: list[Level]
+    draw_10kw: list[Level] | None = None  # from the grid, where a site's devices make it differ
     lowest: list[Level]  # v - 1, in 1e-4 p.u.
     highest: list[Level]
     dq_percent: list[Level]  # of the step limit
@@ -85,6 +86,8 @@ class Excerpt(Settings):
     def _check(self) -> Self:
         if not 0 < len(self.load_10kw) == len(self.lowest) == len(self.highest) == len(self.dq_percent):
             raise ValueError("its four series must have one length.")
+        if self.draw_10kw is not None and len(self.draw_10kw) != len(self.load_10kw):
+            raise ValueError("its draw must be as long as its load.")
         return self
 
 
@@ -112,6 +115,7 @@ class TaskResult(Settings):
     feeder_fingerprint: Text | None = None  # releases before 0.3 stored none
     arguments: Text  # of `dcvolt bench`, that choose this task
     physics: Literal["linear", "ac"]
+    site_devices: bool = False  # whether a site has a ramp limit, a battery, a compensator or a floor
     recordings: list[Source] = Field(default_factory=list)
     outcome: Outcome
 

@@ -20,7 +20,7 @@ def make_excerpt(plant: Plant, split: str, seed: int, policy: Policy, actions: S
     simulator = Simulator(plant, 1, split, keep_voltages=True)
     recorder, first = Recorder(simulator), plant.unscored_steps
     simulator.start_all(seed)
-    if simulator.taps.size and isinstance(policy, Privileged):  # it may hold the taps
+    if isinstance(policy, Privileged) and (simulator.taps.size or plant.has_site_devices):  # it may change their rules
         policy.foresee(simulator)
     recorder()
     for action in actions[: first + STEPS]:
@@ -29,8 +29,9 @@ def make_excerpt(plant: Plant, split: str, seed: int, policy: Policy, actions: S
     trajectory = recorder.trajectory()
     if len(trajectory.dq) <= first:
         return None
-    load, voltage = (
-        series[1:, 0].reshape(-1, plant.samples_per_step)[first:] for series in (trajectory.load_mw, trajectory.voltage)
+    load, draw, voltage = (
+        series[1:, 0].reshape(-1, plant.samples_per_step)[first:]
+        for series in (trajectory.load_mw, trajectory.draw_mw, trajectory.voltage)
     )
     own, scenario = trajectory.plant, trajectory.plant.scenario
     return Excerpt(
@@ -42,6 +43,7 @@ def make_excerpt(plant: Plant, split: str, seed: int, policy: Policy, actions: S
         lowest=_levels((voltage.min(axis=1) - 1) * 1e4),
         highest=_levels((voltage.max(axis=1) - 1) * 1e4),
         dq_percent=_levels(trajectory.dq[first:, 0] / scenario.inverters.step_limit * 100),
+        draw_10kw=_levels(draw.mean(axis=1) * 100) if plant.has_site_devices else None,
         band=plant.band,
         feeder=_sketch(own) if plant.varied else None,
     )

@@ -41,6 +41,7 @@ class BenchTask:
             feeder_fingerprint=feeder_fingerprint(plant),
             arguments=self.arguments,
             physics=self.scenario.physics,
+            site_devices=plant.has_site_devices,
             recordings=list(self.recordings),
             outcome=Outcome(status="pending"),
         )

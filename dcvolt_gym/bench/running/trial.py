@@ -7,11 +7,12 @@ import numpy as np
 
 from dcvolt_gym.bench.results.files import MAIN_METRICS, Outcome, Track
 from dcvolt_gym.bench.running.excerpt import make_excerpt
+from dcvolt_gym.bench.running.flicker import SiteFlicker
 from dcvolt_gym.control.policy import NotApplicable, Policy, Privileged
 from dcvolt_gym.play.locality import find_mixing
 from dcvolt_gym.play.playing import LONGEST_REASON, Player, Trial, failure_reason, fresh_player, play_seed
-from dcvolt_gym.sim.episode import key_in
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.sim.suites import PAPER, runs_on, suite_of
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.errors import InputError
@@ -33,7 +34,9 @@ def _play(trial: Trial) -> Outcome:
     plant, runs, excerpt = Plant(trial.scenario), [], None
     tracks: list[Track | None] = []
     for run in range(runs_on(trial.scenario.name, len(trial.policy.sources))):
-        metrics, player = play_seed(trial, plant, run)
+        flicker = SiteFlicker()
+        metrics, player = play_seed(trial, plant, run, watcher=flicker if plant.has_site_devices else None)
+        metrics |= flicker.metrics()
         claim = _claim(player.policy)
         tracks.append(_track(trial, plant, run, player, claim))
         runs.append({name: _rounded(figures, name) for name, figures in metrics.items() if _is_kept(name, figures)})
@@ -56,9 +59,8 @@ def _track(trial: Trial, plant: Plant, run: int, player: Player, claim: str | No
         return "central"
     if trial.policy.shipped and (run or suite_of(trial.scenario.name) == PAPER):  # the rest checks the same code
         return None
-    first = plant.drawn(
-        key_in(trial.scenario, trial.split, trial.seed, 0)
-    )  # whose nameplates go with those observations
+    first = Simulator(plant, 1, trial.split)  # whose nameplates go with those observations
+    first.start_all(trial.seed)
     mixing = find_mixing(partial(fresh_player, trial, plant, run), first, np.stack(player.observations))
     if mixing and claim == "local":
         raise InputError(f"it claims to be local, but {mixing}. Set track = 'central', or keep the rows apart.")

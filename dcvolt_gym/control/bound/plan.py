@@ -3,17 +3,19 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from dcvolt_gym.control.all_rows import ALL_KINDS
+from dcvolt_gym.control.bound.batteries import plan_sites
 from dcvolt_gym.control.bound.convex import Problem, solve
 from dcvolt_gym.control.policy import Context, NotApplicable
 from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.sim.episode import Episode, headroom
-from dcvolt_gym.sim.objective import DQ, TAPS, VOLTAGE
+from dcvolt_gym.sim.objective import BATTERY, DQ, RAMP, TAPS, VOLTAGE
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
 
 LARGEST_PROBLEM = 10**8  # steps x buses x the larger of agents and samples per step
-PLANNED_TERMS = (VOLTAGE, TAPS, DQ)
+PLANNED_TERMS = (VOLTAGE, TAPS, DQ, RAMP, BATTERY)
 LINEARISATIONS = 4
 TAP_ROUNDS = 2  # of those, with the taps as unknowns too
 TAP_SCALE, TAP_STIFFNESS = 0.01, 1e5  # a tap as a variable like q, whose changes in time cost too much to make
@@ -24,8 +26,11 @@ NO_MOVE = 1e-8  # p.u.; smaller changes are the solver's rounding
 class Bound:
     """A privileged policy that knows the whole episode. It is exact on the linear model, and an estimate on AC.
 
-    It switches regulators' relays off, and holds the taps at their best fixed positions.
+    It switches regulators' relays off, and holds the taps at their best fixed positions. Batteries are planned
+    first, for their own terms, and the inverters then for the draws, which makes it an estimate too.
     """
+
+    kinds = ALL_KINDS
 
     def reset(self, context: Context) -> None:
         self._time = 0
@@ -37,11 +42,16 @@ class Bound:
         nodes = len(plant.skeleton.feeder)
         if plant.steps * nodes * max(plant.inverters, plant.samples_per_step) > LARGEST_PROBLEM:
             raise NotApplicable("the bound's problem is too large. Use a shorter episode or fewer inverters.")
-        self._actions = np.empty((plant.steps, simulator.envs, plant.inverters))
+        self._actions = np.empty((plant.steps, simulator.envs, plant.agents))
         with threadpool_limits(1):  # threads only slow such small blocks down
+            if sites := plan_sites(simulator) if plant.has_site_devices else None:
+                self._actions[..., plant.inverters :] = sites.actions
             for env in range(simulator.envs):
-                moves, taps = plan(simulator.plant_of(env), simulator.episode(env))
-                self._actions[:, env] = moves / plant.scenario.inverters.step_limit
+                own, episode = simulator.plant_of(env), simulator.episode(env)
+                if sites:
+                    episode = episode._replace(loads=sites.levels[env, : own.sources])
+                moves, taps = plan(own, episode, sites.added_q[env] if sites else None)
+                self._actions[:, env, : plant.inverters] = moves / plant.scenario.inverters.step_limit
                 if len(taps):
                     simulator.hold_taps(env, taps)
 
@@ -51,20 +61,24 @@ class Bound:
         return actions
 
 
-def plan(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
-    """Return the best changes of `q`, `(steps, inverters)`, and taps. The unscored start gets them into position."""
+def plan(plant: Plant, episode: Episode, added_q: Floats | None = None) -> tuple[Floats, Floats]:
+    """Return the best changes of `q`, `(steps, inverters)`, and taps. The unscored start gets them into position.
+
+    `added_q` is what compensators add in each sample after the first.
+    """
     first = plant.unscored_steps
+    added = np.zeros((plant.inverters, 1)) if added_q is None else added_q[first * plant.samples_per_step :].T
     lowest, highest = _reach(plant, episode)
-    problem = _linear_problem(plant, episode, lowest, highest)
+    problem = _linear_problem(plant, episode, added, lowest, highest)
     taps = plant.physics.settled_taps(episode.loads.mean(axis=1), episode.q_start)
     if len(taps):
         q = np.clip(episode.q_start, problem.lowest, problem.highest)
         for _ in range(TAP_ROUNDS):
-            q, taps = _best_taps(plant, episode, problem, q, taps)
+            q, taps = _best_taps(plant, episode, added, problem, q, taps)
     else:
         q = solve(problem)
     for _ in range(0 if plant.physics.linear else LINEARISATIONS - TAP_ROUNDS * bool(len(taps))):
-        q = solve(_linearised(plant, episode, problem, q, taps))
+        q = solve(_linearised(plant, episode, added, problem, q, taps))
 
     path = np.concatenate([np.empty((first, plant.inverters)), q])
     for step in range(first - 1, -1, -1):
@@ -73,7 +87,7 @@ def plan(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
     return np.where(np.abs(moves) > NO_MOVE, moves, 0.0), taps
 
 
-def _linear_problem(plant: Plant, episode: Episode, lowest: Floats, highest: Floats) -> Problem:
+def _linear_problem(plant: Plant, episode: Episode, added: Floats, lowest: Floats, highest: Floats) -> Problem:
     first, limit = plant.unscored_steps, plant.scenario.inverters.step_limit
     # Shrinking headroom forces q down, faster than the step limit if need be.
     forced = np.maximum(np.maximum(highest[:-1] - highest[1:], lowest[1:] - lowest[:-1]), 0.0)
@@ -82,6 +96,7 @@ def _linear_problem(plant: Plant, episode: Episode, lowest: Floats, highest: Flo
         counted[episode.outage.first_step : episode.outage.end_step, episode.outage.agent] = 0.0
     model, scored = plant.model, plant.feeder.scored
     open_loop = model.nominal[scored] - plant.band.centre + _scored_loads(plant, episode).T @ model.rise[scored].T
+    open_loop += (model.slope[scored] @ added).T
     return Problem(
         open_loop=open_loop.reshape(plant.steps - first, plant.samples_per_step, -1),
         slope=model.slope[scored][None],
@@ -115,10 +130,12 @@ def _reach(plant: Plant, episode: Episode) -> tuple[Floats, Floats]:
     return ends[:, 0], ends[:, 1]
 
 
-def _linearised(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps: Floats) -> Problem:
+def _linearised(plant: Plant, episode: Episode, added: Floats, problem: Problem, q: Floats, taps: Floats) -> Problem:
     """Return the problem with AC voltages at `q`, and their slopes at each step's mean load."""
     scored = plant.feeder.scored
-    flow = plant.physics.flow(_scored_loads(plant, episode), q[1:].T.repeat(plant.samples_per_step, axis=1), taps)
+    flow = plant.physics.flow(
+        _scored_loads(plant, episode), q[1:].T.repeat(plant.samples_per_step, axis=1) + added, taps
+    )
     middle, slope = plant.physics.linearised(_step_loads(plant, episode), q[1:].T, taps)
     slope = np.where(middle.solved[:, None, None], slope[:, scored], problem.slope)
     errors = flow.voltages[scored].T.reshape(problem.open_loop.shape) - plant.band.centre
@@ -131,7 +148,9 @@ def _step_loads(plant: Plant, episode: Episode) -> Floats:
     return loads
 
 
-def _best_taps(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps: Floats) -> tuple[Floats, Floats]:
+def _best_taps(
+    plant: Plant, episode: Episode, added: Floats, problem: Problem, q: Floats, taps: Floats
+) -> tuple[Floats, Floats]:
     """Solve the problem once with each tap as one more unknown, the same at every step and then rounded."""
     network, loads = plant.feeder, _step_loads(plant, episode)
     assert isinstance(network, Network)
@@ -143,7 +162,7 @@ def _best_taps(plant: Plant, episode: Episode, problem: Problem, q: Floats, taps
         plant.physics.flow(loads, q[1:].T, each).voltages[network.scored].T for each in (taps, *taps + nudges)
     )
     per_tap = np.stack([there - here for there in nudged], axis=-1) * nudges.diagonal()
-    problem = _linearised(plant, episode, problem, q, taps)
+    problem = _linearised(plant, episode, added, problem, q, taps)
 
     def with_taps(own: Floats, value: Floats | float) -> Floats:
         return np.concatenate([own, np.broadcast_to(value, (*own.shape[:-1], len(taps)))], axis=-1)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcvolt_gym.control.learned.battery_features import REPLACED, BatteryFeatures
 from dcvolt_gym.control.policy import Context, band_of
 from dcvolt_gym.sim.step.layout import FEATURES, HIGHEST, LAST_ACTION, LATEST, LOWEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
@@ -48,7 +49,7 @@ class LocalFeatures:
     """What each inverter can work out from its own history: its voltage, the load's phase, the next edge, and more.
 
     Make it from a `Context`, and call it with each observation in turn, `(envs, agents, 5)`. It returns float32
-    features `(envs, agents, len(names))`.
+    features `(envs, agents, len(names))`. A battery's row has as many, about its load and charge: `battery_names`.
 
     >>> env = dcvolt_gym.make("FieldSite")
     >>> observation, info = env.reset(seed=0)
@@ -57,25 +58,35 @@ class LocalFeatures:
     """
 
     names = NAMES
+    battery_names = tuple(REPLACED.get(column, name) for column, name in enumerate(NAMES))
 
     def __init__(self, context: Context) -> None:
         self._memory = np.zeros((context.envs, context.agents), _MEMORY)
         self._control_s = context.control_s
-        self._nameplates = _nameplates(context)
+        self._nameplates, self._inverters = _nameplates(context), context.kinds.count("inverter")
+        self.batteries = BatteryFeatures(context) if "battery" in context.kinds else None
 
     def forget(self, envs: Any = slice(None), context: Context | None = None) -> None:
         """These envs' next observations begin new episodes. Where feeders change, give the batch's new `context`."""
         self._memory[envs] = np.zeros((), _MEMORY)
         if context is not None:
             self._nameplates[envs] = _nameplates(context)[envs]
+        if self.batteries:
+            self.batteries.forget(envs, context)
 
     def __call__(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
         """With `envs`, the observation holds only those, and the others wait."""
         memory, nameplates = self._memory[envs], self._nameplates[envs]
         if observation.shape != (*memory.shape, FEATURES):
             raise InputError(f"Observations must have shape {(*memory.shape, FEATURES)}, not {observation.shape}.")
-        features = np.empty((*memory.shape, len(NAMES)), np.float32)
-        _update(np.ascontiguousarray(observation, np.float32), memory, nameplates, self._control_s, features)
+        features, seen = np.empty((*memory.shape, len(NAMES)), np.float32), observation
+        if self.batteries:
+            seen, rows = np.split(observation, [self._inverters], axis=1)
+            seen = np.hstack([seen, self.batteries.as_readings(rows)])
+        _update(np.ascontiguousarray(seen, np.float32), memory, nameplates, self._control_s, features)
+        if self.batteries:
+            self.batteries.complete(features[:, self._inverters :], rows, envs)
+            features.clip(-BOUND, BOUND, out=features)
         return features
 
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from dcvolt_gym.control.all_rows import ALL_KINDS
 from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
 from dcvolt_gym.control.policy import Context, NotApplicable
 from dcvolt_gym.grid.feeder import Bus
@@ -36,11 +37,12 @@ class Description(Settings):
 class Learned:
     def __init__(self, description: Description, weights: Mapping[str, Floats32]) -> None:
         self.description, self.weights, self.track = description, dict(weights), description.wiring.track
+        self.kinds = ("inverter",) if description.wiring.steers == "inverters" else ALL_KINDS
         self._layers = [(weights[f"weight_{k}"], weights[f"bias_{k}"]) for k in range(description.layers)]
 
     def reset(self, context: Context) -> None:
-        buses = self.description.buses
-        if buses is not None and list(map(str, buses)) != list(map(str, context.buses)):
+        buses, rows = self.description.buses, self.description.wiring.rows_of(context.kinds)
+        if buses is not None and list(map(str, buses)) != list(map(str, context.buses[rows])):
             raise NotApplicable(f"this central policy was trained for inverters at buses {', '.join(map(str, buses))}.")
         self._interface = NetworkIO(self.description.wiring, context)
         self.forget(context.envs * self._interface.slots_per_env)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dcvolt_gym.control.all_rows import ALL_KINDS, steers_batteries
 from dcvolt_gym.control.learned.features import NAMES, LocalFeatures
 from dcvolt_gym.control.learned.wiring import FrameStack
 from dcvolt_gym.control.policy import Context, NotApplicable, Policy
@@ -14,7 +15,9 @@ from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
 
 
-def from_sb3(model: Any, *, normalize: Any = None, features: bool | None = None) -> Policy:
+def from_sb3(
+    model: Any, *, normalize: Any = None, features: bool | None = None, batteries: bool | None = None
+) -> Policy:
     """Turn a Stable-Baselines3 or sb3-contrib model into a policy that takes its deterministic actions.
 
     Its track, and any `VecFrameStack`, are read from its spaces. A recurrent model keeps its state through an episode.
@@ -24,6 +27,7 @@ def from_sb3(model: Any, *, normalize: Any = None, features: bool | None = None)
         normalize: The `VecNormalize` or `NormalizeObservation` that it was trained behind, whose statistics are copied.
             By default the model's own, which it has after training but not after `load`.
         features: Whether it reads `LocalFeatures`. By default its width tells.
+        batteries: Whether it steers batteries too. By default it does if our env that it was trained on had some.
 
     Returns:
         A policy for `evaluate`, or for your own loop.
@@ -36,7 +40,10 @@ def from_sb3(model: Any, *, normalize: Any = None, features: bool | None = None)
     """
     if not all(hasattr(model, name) for name in ("policy", "observation_space", "get_vec_normalize_env")):
         raise InputError(f"from_sb3 takes a loaded model, as in from_sb3(PPO.load(path)), not {type(model).__name__}.")
-    return Sb3Policy(model.policy, model.get_vec_normalize_env() if normalize is None else normalize, features)
+    normalize = model.get_vec_normalize_env() if normalize is None else normalize
+    return Sb3Policy(
+        model.policy, normalize, features, steers_batteries(model.action_space) if batteries is None else batteries
+    )
 
 
 class _Normalizer:
@@ -53,8 +60,8 @@ class _Normalizer:
 
 
 class Sb3Policy:
-    def __init__(self, network: Any, normalize: Any, features: bool | None) -> None:
-        self._network = network
+    def __init__(self, network: Any, normalize: Any, features: bool | None, batteries: bool) -> None:
+        self._network, self.kinds = network, ALL_KINDS if batteries else ("inverter",)
         self._shape: tuple[int, ...] = network.observation_space.shape or ()
         self._agents = math.prod(network.action_space.shape or (0,))
         self.track = "local" if self._agents == 1 else "central"
@@ -74,7 +81,7 @@ class Sb3Policy:
 
     def reset(self, context: Context) -> None:
         if self.track == "central" and context.agents != self._agents:
-            raise NotApplicable(f"this central model was trained for {self._agents} inverters, not {context.agents}.")
+            raise NotApplicable(f"this central model was trained for {self._agents} agents, not {context.agents}.")
         self._encode = LocalFeatures(context) if self._features else None
         rows = context.agents * math.prod(self._shape[:-1]) // self._agents
         self._stack, self._state = FrameStack(context.envs, rows, self._shape[-1]), None

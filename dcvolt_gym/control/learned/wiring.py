@@ -1,13 +1,15 @@
 """What lies between a network and the environment: its inputs, and how its outputs become actions."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
-from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from dcvolt_gym.control.learned.features import LocalFeatures
 from dcvolt_gym.control.learned.wide_features import WideFeatures
-from dcvolt_gym.control.policy import Context, band_of
+from dcvolt_gym.control.policy import Context, NotApplicable, band_of
+from dcvolt_gym.control.rules.battery import ChargeRule
 from dcvolt_gym.control.rules.droop import VoltVar, deviation, droop_action
 from dcvolt_gym.sim.band import DEFAULT_BAND
 from dcvolt_gym.sim.step.layout import FEATURES, OWN_Q
@@ -30,7 +32,10 @@ class _Extended(Settings):
 
 
 class Residual(_Extended):
-    """The network's output, times `scale`, is added to a droop's action, and to a share of `volt-var`'s."""
+    """The network's output, times `scale`, is added to a droop's action, and to a share of `volt-var`'s.
+
+    A battery's output is added to the switching rule's action.
+    """
 
     LATER_KEYS = ("volt_var",)
 
@@ -43,12 +48,25 @@ class Residual(_Extended):
 
 
 class Wiring(_Extended):
-    LATER_KEYS = ("frames",)
+    LATER_KEYS = ("frames", "steers")
 
     track: Literal["local", "central"] = "local"  # one inverter's inputs to its action, or all to all
     inputs: Literal["raw", "features-v1", "features-v2"] = "raw"
     frames: Annotated[int, Field(ge=1, le=MOST_FRAMES)] = 1  # the latest inputs, oldest first; zeros before the start
     residual: Residual | None = None
+    # The other devices follow their rule: batteries the switching one, and inverters the residual's.
+    steers: Literal["inverters", "batteries", "all"] = "inverters"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.steers != "inverters" and self.inputs not in ("raw", "features-v1"):
+            raise ValueError(f'{self.inputs} has no rows for batteries. Use "features-v1", or steer the inverters.')
+        return self
+
+    def rows_of(self, kinds: Sequence[str]) -> slice:
+        """Return the rows that the network steers, among agents of these kinds."""
+        inverters = kinds.count("inverter")
+        return slice(inverters * (self.steers == "batteries"), inverters if self.steers == "inverters" else len(kinds))
 
     @property
     def feature_names(self) -> tuple[str, ...]:
@@ -80,29 +98,46 @@ class NetworkIO:
     """A wiring for one batch of envs. A "slot" is one row of the network's batch: an inverter, or a whole env."""
 
     def __init__(self, wiring: Wiring, context: Context) -> None:
-        self._features = None if wiring.inputs == "raw" else _FEATURES[wiring.inputs](context)
+        self.rows, self._inverters = wiring.rows_of(context.kinds), context.kinds.count("inverter")
+        self._kind, agents = (
+            {"inverters": "inverter", "batteries": "battery"}.get(wiring.steers),
+            len(context.kinds[self.rows]),
+        )
+        if not agents:
+            raise NotApplicable("this network steers batteries, and the task has none.")
+        self.features = None if wiring.inputs == "raw" else _FEATURES[wiring.inputs](self._steered(context))
+        self.battery_rule = None
+        if "battery" in context.kinds and (wiring.residual or wiring.steers == "inverters"):
+            self.battery_rule = ChargeRule()
+            self.battery_rule.reset(context)
         self._step_limit = context.step_limit
-        self.slots_per_env = context.agents if wiring.track == "local" else 1
-        self.outputs = context.agents // self.slots_per_env
+        self.slots_per_env = agents if wiring.track == "local" else 1
+        self.outputs = agents // self.slots_per_env
         self.inputs = wiring.inputs_per_agent * self.outputs
         self._frames = FrameStack(context.envs, self.slots_per_env, self.inputs) if wiring.frames > 1 else None
         self._residual = wiring.residual or Residual(gain_share=0, deadband=0)
         self.half_band = band_of(context).half_width
         self.deadband = self._residual.deadband * (self.half_band / DEFAULT_BAND.half_width)
-        self._first_q = np.full((context.envs, context.agents), np.nan)  # volt-var's set point
+        self._first_q = np.full((context.envs, self._inverters), np.nan)  # volt-var's set point
         self._fit(context)
 
     def forget(self, envs: slice | list[int], context: Context | None = None) -> None:
         """These envs begin new episodes. Where feeders change, `context` is the batch's new one."""
-        if self._features:
-            self._features.forget(envs, context)
+        if self.features:
+            self.features.forget(envs, context and self._steered(context))
         if self._frames:
             self._frames.forget(envs)
         self._first_q[envs] = np.nan
         if context is not None:
             self._fit(context)
+            if self.battery_rule:
+                self.battery_rule.forget(envs, context)
+
+    def _steered(self, context: Context) -> Context:
+        return context.only(self._kind) if self._kind and context.nameplates else context
 
     def _fit(self, context: Context) -> None:
+        context = context.only("inverter") if context.nameplates else context
         residual, headroom = self._residual, context.gain_limit / context.step_limit
         self.gain = residual.gain_share * context.gain_limit
         self.scale = residual.scale * (np.minimum(headroom / residual.headroom, 1.0) if residual.headroom else 1.0)
@@ -111,25 +146,30 @@ class NetworkIO:
 
     def encode(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
         """Turn an observation into the network's `(slots, inputs)`. Call it once for each observation."""
-        rows = self._features(observation, envs) if self._features else observation
+        rows = self.features(observation[:, self.rows], envs) if self.features else observation[:, self.rows]
         return (self._frames(rows, envs) if self._frames else rows).reshape(-1, self.inputs)
 
     @property
     def output_shares(self) -> np.float32 | Floats32:
         """The network's outputs are multiplied by these. With `features-v2`, an inverter with nothing to do rests."""
         scale = np.float32(self.scale)
-        return scale * self._features.alert if isinstance(self._features, WideFeatures) else scale
+        return scale * self.features.alert if isinstance(self.features, WideFeatures) else scale
 
     def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
         """Turn the outputs `(slots, outputs)` that answer `observation` into unclipped actions `(envs, agents)`."""
+        own, batteries = observation[:, : self._inverters], observation[:, self._inverters :]
         if self._residual.volt_var:
-            np.copyto(self._first_q, observation[..., OWN_Q], where=np.isnan(self._first_q))
-        actions = self.rule(observation)
+            np.copyto(self._first_q, own[..., OWN_Q], where=np.isnan(self._first_q))
+        all_actions = np.zeros(observation.shape[:2])
+        all_actions[:, : self._inverters] = self.rule(own)
+        if self.battery_rule:
+            all_actions[:, self._inverters :] = self.battery_rule.act(batteries)
+        actions = all_actions[:, self.rows]
         actions += self.output_shares * np.minimum(np.maximum(outputs, -1), 1).reshape(actions.shape)
-        return actions
+        return all_actions
 
     def rule(self, observation: Any) -> Floats:
-        """The network's output is added to these rule-based actions. Observations may have more leading axes."""
+        """Return the inverters' rule-based actions, from their rows. Those may have more leading axes."""
         droop = droop_action(deviation(observation, self.half_band), self.gain, self.deadband, self._step_limit)
         if self._residual.volt_var:
             target = self._first_q + VoltVar.curve(observation, self.half_band)

@@ -7,6 +7,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
+from dcvolt_gym.control.all_rows import for_all_rows
 from dcvolt_gym.control.learned.network import DESCRIPTION, RECORD, load_learned
 from dcvolt_gym.control.loading.user_code import UserCode
 from dcvolt_gym.control.policy import Policy
@@ -45,13 +46,18 @@ def make_policy(name: str | Path, task: Task | None = None) -> Policy:
     Args:
         name: A shipped policy, `file.py:Class`, `module:Class`, a folder that `dcvolt train` wrote, or a file that
             `dcvolt tune --out` wrote. Of several training seeds you get the first.
-        task: The task that a tuned droop is for. Other policies need none.
+        task: The task that a tuned droop is for. On a task with batteries, a class of your own that knows only
+            inverters needs it too, and comes back beside the rule for the batteries.
 
     >>> policy = make_policy("tuned-droop", "Overswing")
     """
     if shipped_name(name) in PRIVILEGED:
         raise InputError(f"{name} is privileged: it needs more than observations. Pass its name to evaluate().")
-    return build_policy(str(name), None if task is None else Plant(load_scenario(task)))
+    plant = None if task is None else Plant(load_scenario(task))
+    policy = build_policy(str(name), plant)
+    is_ours = type(policy).__module__.startswith("dcvolt_gym.control.")
+    # A user's class is handed over as it is, unless it is known to meet batteries.
+    return for_all_rows(policy) if is_ours or (plant and plant.agents > plant.inverters) else policy
 
 
 def shipped_name(policy: object) -> str | None:

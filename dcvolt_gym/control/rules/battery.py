@@ -1,6 +1,6 @@
 """The reference rules for batteries: rest, steer the charge to a half, or switch its reference with the load."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,18 @@ NARROWEST_RANGE = 0.1
 class ChargeSettings(NamedTuple):
     """The settings of `ChargeRule`. Each is one number, or one for each env as `(envs, 1)`."""
 
-    lead: float | Floats = 0.96  # how far the load's latest trend is carried on
-    gap_gain: float | Floats = 0.146  # per second, on the gap between that load and the draw
-    charge_gain: float | Floats = 6.1
-    braking: float | Floats = 0.53  # on the charge that closing the gap at the ramp limit will take
-    level: float | Floats = 0.59  # the reference for the charge, with the load in the middle of its range
-    tilt: float | Floats = 1.23  # how far that reference falls from the load's low end to its high end
-    memory_s: float | Floats = 200.0  # of the load's range
+    lead: float | Floats = 0.7  # how far the load's latest trend is carried on
+    gap_gain: float | Floats = 0.39  # per second, on the gap between that load and the draw
+    charge_gain: float | Floats = 3.8
+    braking: float | Floats = 0.62  # on the charge that closing the gap at the ramp limit will take
+    level: float | Floats = 0.52  # the reference for the charge, with the load in the middle of its range
+    tilt: float | Floats = 1.13  # how far that reference falls from the load's low end to its high end
+    memory_s: float | Floats = 150.0  # of the load's range
 
 
+# Each is near the best of its kind for the battery alone, on BatterySite's validation episodes.
 SWITCHING = ChargeSettings()
-CENTRED = ChargeSettings(level=0.5, tilt=0.0)
+CENTRED = ChargeSettings(gap_gain=0.14, braking=0.56, level=0.5, tilt=0.0)
 
 
 class ChargeRule:
@@ -39,24 +40,35 @@ class ChargeRule:
         self._settings = settings
 
     def reset(self, context: Context) -> None:
-        nameplate, self._control_s = context.nameplates["battery"], context.control_s
+        self._control_s, self._range = context.control_s, np.empty((2, *context.nameplates["battery"]["peak"].shape))
+        self.forget(slice(None), context)
+
+    def forget(self, envs: Any, context: Context) -> None:
+        """Begin new episodes in these envs. `context` is the whole batch's."""
         # A site that a generated feeder lacks has zeros, and its action does nothing.
-        self._ramp_limit, self._energy_s = (np.maximum(nameplate[name], 1e-9) for name in ("ramp_limit", "energy_s"))
-        self._low, self._high = (np.full(self._energy_s.shape, end) for end in FIRST_RANGE)
+        own = context.nameplates["battery"]
+        self._ramp_limit, self._energy_s = (np.maximum(own[name], 1e-9) for name in ("ramp_limit", "energy_s"))
+        self._range[0, envs], self._range[1, envs] = FIRST_RANGE
 
     def act(self, observation: Floats32) -> Floats:
-        lead, gap_gain, charge_gain, braking, level, tilt, memory_s = self._settings
-        latest, mean, draw, charge = (observation[..., column] for column in (LOAD, MEAN_LOAD, DRAW, CHARGE))
-        fade = np.minimum(self._control_s / memory_s, 1.0)
-        self._low = np.minimum(mean, self._low + fade * (mean - self._low))
-        self._high = np.maximum(mean, self._high + fade * (mean - self._high))
-        position = 0.5 + (latest - (self._low + self._high) / 2) / np.maximum(self._high - self._low, NARROWEST_RANGE)
-        reference = level + tilt * (0.5 - np.minimum(np.maximum(position, 0.0), 1.0))
-        gap = latest + lead * (latest - mean) - draw
-        action = gap / self._ramp_limit * (gap_gain + braking * np.abs(gap) / (2 * self._energy_s))
-        action += charge_gain * (reference - charge)
-        actions: Floats = np.minimum(np.maximum(action / max(self._control_s, 1.0), -1.0), 1.0)
-        return actions
+        settings, latest, mean = self._settings, observation[..., LOAD], observation[..., MEAN_LOAD]
+        low, high = self._range + np.minimum(self._control_s / settings.memory_s, 1.0) * (mean - self._range)
+        self._range[:] = low, high = np.minimum(low, mean), np.maximum(high, mean)
+        above_middle = (latest - (low + high) / 2) / np.maximum(high - low, NARROWEST_RANGE)
+        self.reference = settings.level - settings.tilt * np.minimum(np.maximum(above_middle, -0.5), 0.5)
+        return np.minimum(np.maximum(self.towards(self.reference, observation), -1.0), 1.0)
+
+    def towards(self, reference: Floats, observation: Floats32) -> Floats:
+        """Return the unclipped actions for a reference charge. Both arrays may have more leading axes."""
+        settings, latest = self._settings, observation[..., LOAD]
+        gap = latest + settings.lead * (latest - observation[..., MEAN_LOAD]) - observation[..., DRAW]
+        actions = gap / self._ramp_limit * (settings.gap_gain + settings.braking * np.abs(gap) / (2 * self._energy_s))
+        actions += settings.charge_gain * (reference - observation[..., CHARGE])
+        return np.asarray(actions / max(self._control_s, 1.0))
+
+
+def centred_rule() -> ChargeRule:
+    return ChargeRule(CENTRED)
 
 
 class Idle:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dcvolt_gym.control.policy import Context, NotApplicable, band_of
+from dcvolt_gym.control.rules.battery import Idle, centred_rule
 from dcvolt_gym.sim.step.layout import LATEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32
 
@@ -21,6 +22,8 @@ def droop_action(error: Floats, gain: float | Floats, deadband: float | Floats, 
 
 
 class NoControl:
+    battery_rule = Idle
+
     def reset(self, context: Context) -> None:
         pass
 
@@ -33,6 +36,8 @@ class Droop:
 
     Its gain is `gain`, or `gain_share` of each feeder's stability limit, or with neither the task's.
     """
+
+    battery_rule = staticmethod(centred_rule)
 
     def __init__(
         self,
@@ -58,6 +63,7 @@ class VoltVar:
     VOLTAGES = (0.92, 0.98, 1.02, 1.08)
     SHARES_OF_RATING = (0.44, 0.0, 0.0, -0.44)
     RESPONSE_S = 5.0  # to 90% of a step, as the standard defines open-loop response time
+    battery_rule = staticmethod(centred_rule)
 
     def reset(self, context: Context) -> None:
         if np.isinf(context.ratings).any():

@@ -26,7 +26,7 @@ class Window:
         self._model, self._plant, self._options = DifferentiableModel(self.batch.simulator), plant, options
         self._steps: list[Step] = []
         self._played = 0
-        self._seen = np.zeros((options.window, *self.batch.observations.shape))
+        self._seen = np.zeros((options.window, *self.batch.observations[:, : plant.inverters].shape))
         self._shares = np.zeros(self._seen.shape[:-1], np.float32)
         self._clock, self._running = np.zeros((2, options.window, envs))
         self._sums = np.repeat([[FIRST_GUESS**2], [1.0]], envs, axis=1)  # of weighted mean squares, and of the weights
@@ -34,7 +34,7 @@ class Window:
     def play(self, outputs: Floats32) -> None:
         batch, at = self.batch, len(self._steps)
         self._clock[at], self._running[at] = batch.simulator.steps_taken, ~batch.simulator.over
-        self._seen[at], self._shares[at] = batch.observations, batch.interface.output_shares
+        self._seen[at], self._shares[at] = batch.observations[:, batch.interface.rows], batch.interface.output_shares
         observations, step = self._model.step(batch.interface.decode(batch.observations, outputs))
         batch.observe(observations)
         self._steps.append(step)

@@ -69,7 +69,7 @@ class Batteries(SiteKind):
             per_capacity = 1 / capacity if capacity else 0.0
             steepest, power = ramp_limit * peak * SAMPLE_S, power_share * peak
             units[:CYCLES_PER_ENERGY, unit] = 1 / peak, steepest, power, capacity, efficiency, per_capacity
-        units[CYCLES_PER_ENERGY] = units[PER_CAPACITY] / (2 * max(np.count_nonzero(units[CAPACITY]), 1))
+        units[CYCLES_PER_ENERGY] = units[PER_CAPACITY] / (2 * max(int(np.count_nonzero(units[CAPACITY])), 1))
         units[STORED] = FIRST_CHARGE * units[CAPACITY]
 
     def row_bounds(self) -> Floats:

@@ -53,6 +53,15 @@ function barColumn(pick) {
   return { title: "", kind: "wide", cell };
 }
 
+const hasSiteDevices = () => chosenTasks().some((task) => board.tasks[task].site_devices);
+
+// A result leaves out a figure that is 0 throughout.
+function siteColumns(meansOf) {
+  const columns = [["Ramp", "ramp_violation_rms", 1e4, 2], ["Cycles", "battery_cycles", 1, 1], ["Pst", "pst", 1, 2]];
+  return hasSiteDevices() ? columns.map(([title, metric, scale, digits]) => estimateColumn(title,
+    (entry) => meansOf(entry) && { mean: meansOf(entry)[metric] ?? 0 }, { scale, digits, interval: false })) : [];
+}
+
 function columnsFor(task) {
   const rank = (entry) => standing(entry)[byId("track").value ? "track_rank" : "rank"] ?? undefined;
   const status = (text) => text && make("span", { class: text === "failed" ? "bad" : null }, text);
@@ -77,7 +86,8 @@ function columnsFor(task) {
       estimateColumn("Score", score, { better: 1, or: unfinished }), barColumn(score),
       ...(board.against === board.suites[chosenSuite()].zero ? []
         : [estimateColumn(`vs ${board.against}`, lead, { better: 1, signed: true })]),
-      ...(chosenSuite() === "challenge" ? [] : [part("Violation", "violation_rms"), part("Effort", "effort_rms")]), track,
+      ...(chosenSuite() === "challenge" ? [] : [part("Violation", "violation_rms"), part("Effort", "effort_rms")]),
+      ...siteColumns((entry) => standing(entry).means), track,
       ...chosenTasks().map((name) => cost(shortName(name), name, false))];
   }
   const of = (key) => (entry) => figuresOf(entry, task)[key], small = { scale: 1e4, digits: 2 };
@@ -85,7 +95,7 @@ function columnsFor(task) {
     estimateColumn(`Cost vs ${board.against}`, of("cost_difference"), { ...small, signed: true }),
     estimateColumn("Violation RMS", of("violation_rms"), small),
     estimateColumn("Peak", of("violation_peak"), { scale: 1e2, digits: 2 }),
-    estimateColumn("Effort", of("effort_rms"), small), track];
+    estimateColumn("Effort", of("effort_rms"), small), ...siteColumns(of("unranked_means")), track];
 }
 
 function drawRanking() {
@@ -120,6 +130,8 @@ function drawNotes(task, entries) {
     ? "Cost, violation RMS and effort are in 1e-4 p.u., and the peak in 1e-2 p.u."
     : `The score is the mean over the ${chosenSuite()} tasks, where ${board.suites[chosenSuite()].zero} gets 0. `
       + "Each task's column is its mean cost. Costs, violation and effort are in 1e-4 p.u.")
+    + (hasSiteDevices() ? " Ramp is the ramp limits' part of the violation, cycles are a battery's full ones in an"
+      + " episode, and Pst is the flicker at the worst site." : "")
     + " Small figures are 95% intervals. A difference is paired by episode, and coloured when its interval is clear of 0.";
   const notes = entries.flatMap((entry) => {
     const { reason, track, status } = standing(entry);
@@ -134,7 +146,10 @@ function drawNotes(task, entries) {
     notes.push("A privileged reference is told more than any inverter could know, so it has no rank.");
   }
   const estimated = chosenTasks().filter((name) => board.tasks[name].bound_is_estimate).map(shortName);
-  if (estimated.length) notes.push(`The bound on ${estimated.join(", ")} is an estimate, since AC flow is not convex.`);
+  if (estimated.length) {
+    const why = hasSiteDevices() ? "it plans the batteries before the inverters" : "AC flow is not convex";
+    notes.push(`The bound on ${estimated.join(", ")} is an estimate, since ${why}.`);
+  }
   for (const name of chosenTasks()) {
     notes.push(...board.tasks[name].recordings.map((source) => `${source.file}: ${source.origin}. SHA-256 ${source.sha256}`));
   }
