@@ -29,7 +29,7 @@ def soak(task: Task, steps: int) -> dict[str, float]:
     tracemalloc.start()
     try:
         envs.reset(seed=0)
-        ratings = envs.context.ratings
+        ratings = envs.context.only("inverter").ratings
         for step in range(steps):
             if step % 150 == 0:  # long enough to reach every rating
                 held = rng.choice([-1.0, 1.0], shape)
@@ -38,7 +38,7 @@ def soak(task: Task, steps: int) -> dict[str, float]:
             actions = np.choose(kind, [held, rng.uniform(-1, 1, shape), extreme, (-1) ** step * held])
             observations, rewards, terminated, truncated, _ = envs.step(actions)
             if simulator.plant.varied and (terminated | truncated).any():
-                ratings = envs.context.ratings
+                ratings = envs.context.only("inverter").ratings
             _require(bool(np.isfinite(rewards).all()), task, step, "a reward is not finite")
             _require(observations in envs.observation_space, task, step, "an observation is outside its space")
             _require(bool((np.abs(simulator.q) <= ratings).all()), task, step, "a q is past its rating")

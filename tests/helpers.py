@@ -56,6 +56,7 @@ def shared(*parts):
 PAPER_TASKS = ("SingleDC", "TwoDC", "Smoothing")
 CHALLENGE_TASKS = ("Overswing", "Campus", "Solar", "Churn", "Sensors", "AC")
 FIELD_TASKS = ("FieldSite", "FieldCampus", "FieldFaults", "FieldTaps")
+BATTERY_TASKS = ("BatterySite", "BatteryCampus")
 TASKS = PAPER_TASKS + CHALLENGE_TASKS
 
 

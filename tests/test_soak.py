@@ -1,5 +1,5 @@
 import pytest
-from helpers import CHALLENGE_TASKS, FIELD_TASKS, PAPER_TASKS, changed
+from helpers import BATTERY_TASKS, CHALLENGE_TASKS, FIELD_TASKS, PAPER_TASKS, changed
 from soak import soak
 
 from dcvolt_gym import load_scenario
@@ -11,6 +11,6 @@ def test_a_short_soak(task):
     assert soak(short, 400 if task in PAPER_TASKS else 1300)["episodes"] >= 64
 
 
-@pytest.mark.parametrize("task", FIELD_TASKS)
+@pytest.mark.parametrize("task", FIELD_TASKS + BATTERY_TASKS)
 def test_a_short_soak_on_generated_feeders(task):
     assert soak(changed(task, timing={"duration_s": 200, "unscored_s": 50}), 230)["episodes"] >= 64

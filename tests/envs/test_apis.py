@@ -8,7 +8,7 @@ import pytest
 from gymnasium.error import ResetNeeded
 from gymnasium.utils.env_checker import check_env
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
-from helpers import FIELD_TASKS, TASKS, changed
+from helpers import BATTERY_TASKS, FIELD_TASKS, TASKS, changed
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.test.state_test import state_test
 from pettingzoo.utils import parallel_to_aec
@@ -18,7 +18,7 @@ from dcvolt_gym import InputError
 from dcvolt_gym.sim.plant import Plant
 
 pytestmark = pytest.mark.filterwarnings("error")
-IDS = [f"dcvolt/{task}-v0" for task in TASKS + FIELD_TASKS]
+IDS = [f"dcvolt/{task}-v0" for task in TASKS + FIELD_TASKS + BATTERY_TASKS]
 every_id = pytest.mark.parametrize("env_id", IDS)
 
 

@@ -147,8 +147,10 @@ function episodeCharts(excerpt, both, colour, width) {
   const widest = Math.max(5, ...all("dq_percent").map(Math.abs));
   return [
     chart({
-      ...frame, title: `Load at bus ${excerpt.bus}, MW`, up: linearAxis(0, Math.max(...all("load_10kw")) / 95, 4),
-      draw: (x, y) => series(joined(times.map((t, at) => [x(t), y(excerpt.load_10kw[at] / 100)])), "var(--soft)"),
+      ...frame, title: `${excerpt.draw_10kw ? "Load, and in colour the draw," : "Load"} at bus ${excerpt.bus}, MW`,
+      up: linearAxis(0, Math.max(...all("load_10kw")) / 95, 4),
+      draw: (x, y) => make("g", {}, [["load_10kw", "var(--soft)"], ["draw_10kw", colour]].map(([key, paint]) =>
+        excerpt[key] && series(joined(times.map((t, at) => [x(t), y(excerpt[key][at] / 100)])), paint))),
     }),
     chart({
       ...frame, height: 190, title: `Voltage at bus ${excerpt.bus}, p.u.`,
