@@ -94,7 +94,7 @@ class Recorder:
         plant, voltage = self._simulator.plant_of(self._env), np.concatenate(self._voltages)
         load_mw = self._simulator.loads[self._env, : voltage.shape[1], : len(voltage)].T * plant.feeder.base_mva
         draw_mw = np.concatenate(self._draws) * plant.feeder.base_mva if self._draws else load_mw
-        charge = np.array(self._charges or [[]], np.float64)
+        charge = np.array(self._charges, np.float64)
         return Trajectory(plant, load_mw, draw_mw, charge, voltage, np.reshape(self._moves, (-1, voltage.shape[1])))
 
 

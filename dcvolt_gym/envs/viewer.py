@@ -41,7 +41,7 @@ def panels_for(trajectory: Trajectory) -> int:
 
 
 def draw_series(
-    panels: Sequence[Axes], trajectory: Trajectory, start_s: float = 0.0, end_s: float | None = None
+    panels: Sequence[Axes], trajectory: Trajectory, start_s: float = 0.0, end_s: float | None = None, **common: Any
 ) -> None:
     """Draw a line for each site on each of the axes. Where a site's draw is not its load, the load is the paler."""
     plant = trajectory.plant
@@ -51,7 +51,7 @@ def draw_series(
     def draw(axes: Axes, values: Floats, period_s: float, sites: Iterable[int], **style: Any) -> None:
         shown = np.arange(int(start_s / period_s), min(int(end_s / period_s) + 1, len(values)))
         for series, site in zip(values.T, sites, strict=False):
-            axes.plot(shown * period_s, series[shown], linewidth=0.8, color=f"C{site}", **style)
+            axes.plot(shown * period_s, series[shown], linewidth=0.8, **{"color": f"C{site}", **common, **style})
         axes.set_xlim(start_s, end_s)
 
     sites = plant.scenario.sites

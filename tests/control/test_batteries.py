@@ -112,7 +112,7 @@ def test_a_per_agent_class_may_steer_batteries_and_mixing_their_rows_is_found():
 
 
 def test_the_best_draw_is_the_optimum_that_clarabel_finds():
-    steps, ramp_limit, energy_s = 120, 0.04, 2.0
+    steps, ramp_limit, energy_s = 120, 0.02, 2.0
     plant = Plant(changed("AC", timing={"duration_s": steps, "unscored_s": 0}))
     load = np.where(np.arange(10 * steps + 1) // 173 % 2, 0.4, 1.0)
     between = np.array(

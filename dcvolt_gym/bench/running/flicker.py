@@ -7,7 +7,7 @@ import numpy as np
 from dcvolt_gym.grid.flicker import pst
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.arrays import Floats, Ints
 
 
 class SiteFlicker:
@@ -17,7 +17,9 @@ class SiteFlicker:
         self._severities: list[Floats] = []
 
     def __call__(self, simulator: Simulator) -> Callable[[], None]:
-        plant, nodes, voltages = simulator.plant, [], []
+        plant = simulator.plant
+        nodes: list[Ints] = []  # known once the episodes have begun
+        voltages: list[Floats] = []
 
         def watch() -> None:
             if not nodes:
@@ -33,5 +35,5 @@ class SiteFlicker:
 
     def metrics(self) -> dict[str, Floats]:
         """Return the metric `pst`, or nothing if a collapse left an episode without one."""
-        severities = np.concatenate(self._severities or [[np.nan]])
+        severities = np.concatenate(self._severities or [np.full(1, np.nan)])
         return {"pst": severities} if np.isfinite(severities).all() else {}
