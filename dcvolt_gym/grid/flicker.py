@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import signal
 
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import LANES, Lanes, aligned_zeros, entry, put
 
 WINDOW_S = 600.0
 LampVolts = Literal[120, 230]
@@ -45,7 +47,7 @@ _LEVELS = (
 )
 _SHARES_BELOW = np.array([1 - percent / 100 for _, percents in _LEVELS for percent in percents])
 _WEIGHTS = np.array([weight / len(percents) for weight, percents in _LEVELS for _ in percents])
-_VALUES_AT_ONCE = 2**18
+_VALUES_AT_ONCE = 2**20
 
 
 def pst(voltage: ArrayLike, period_s: float, lamp: LampVolts = 120) -> Floats:
@@ -83,8 +85,7 @@ def pst(voltage: ArrayLike, period_s: float, lamp: LampVolts = 120) -> Floats:
     holds = math.ceil(round(period_s * _LOWEST_RATE_HZ, 6))
     severity = np.full(len(records), np.nan)
     sound = np.flatnonzero(np.all((records > 0) & np.isfinite(records), axis=1))
-    # A few records at a time stay in the processor's cache.
-    at_once = max(1, _VALUES_AT_ONCE // (holds * min(records.shape[1], round(WINDOW_S / period_s))))
+    at_once = min(max(_VALUES_AT_ONCE // (holds * min(records.shape[1], round(WINDOW_S / period_s))), 1), LANES)
     for start in range(0, len(sound), at_once):
         rows = sound[start : start + at_once]
         severity[rows] = _worst_window(records[rows], period_s, holds, lamp)
@@ -93,22 +94,45 @@ def pst(voltage: ArrayLike, period_s: float, lamp: LampVolts = 120) -> Floats:
 
 def _worst_window(records: Floats, period_s: float, holds: int, lamp: LampVolts) -> Floats:
     """Return the worst window's Pst. The filters run on between windows, so memory does not grow with the record."""
-    mean, weighting, memory = _filters(holds / period_s, lamp)
-    mean_state, weighting_state, memory_state = (
-        np.zeros((len(sos), len(records), 2)) for sos in (mean, weighting, memory)
-    )
-    window, sensation, worst = round(WINDOW_S / period_s), np.zeros((len(records), 0)), np.zeros(len(records))
+    sections = np.vstack(_filters(holds / period_s, lamp))
+    window, state, worst = round(WINDOW_S / period_s), aligned_zeros(2 * len(sections) + 2), np.zeros(len(records))
+    sensation = np.zeros((len(records), 0), np.float32)
     for start in range(0, records.shape[1], window):
         # As changes from the first sample, for which filters at rest are already settled.
-        change = np.repeat(records[:, start : start + window] / records[:, :1] - 1, holds, axis=1)
-        slow, mean_state = signal.sosfilt(mean, change, zi=mean_state)
-        seen, weighting_state = signal.sosfilt(weighting, ((1 + change) / (1 + slow)) ** 2 - 1, zi=weighting_state)
-        # The floor keeps a steady voltage from decaying into subnormal numbers, which are slow.
-        latest, memory_state = signal.sosfilt(memory, seen**2 + 1e-30, zi=memory_state)
+        changes = np.ascontiguousarray(records[:, start : start + window] / records[:, :1] - 1)
+        latest = np.empty((len(records), changes.shape[1] * holds), np.float32)
+        _sense(changes, holds, sections, state, latest)
         sensation = np.hstack([sensation[:, latest.shape[1] :], latest])
         levels = np.sort(sensation)[:, np.rint(_SHARES_BELOW * (sensation.shape[1] - 1)).astype(int)]
-        worst = np.maximum(worst, np.sqrt((levels * _WEIGHTS).sum(axis=1)))
+        worst = np.maximum(worst, np.sqrt([math.fsum(own) for own in levels * _WEIGHTS]))
     return worst
+
+
+@kernel
+def _sense(changes: Floats, holds: int, sections: Floats, state: Floats, sensation: Floats32) -> None:
+    """Run the records through the filters side by side. The last two rows of `state` carry values in and out."""
+    last, given, felt = len(sections) - 1, len(state) - 2, len(state) - 1
+    for sample in range(changes.shape[1]):
+        for lane in range(len(changes)):
+            state[given, lane] = changes[lane, sample]
+        for at in range(sample * holds, (sample + 1) * holds):
+            level = (1.0 + entry(state, given)) / (1.0 + _filtered(entry(state, given), sections, 0, state))
+            seen = level * level - 1.0
+            for section in range(1, last):
+                seen = _filtered(seen, sections, section, state)
+            put(state, felt, _filtered(seen * seen + 1e-30, sections, last, state))
+            for lane in range(len(changes)):
+                sensation[lane, at] = state[felt, lane]
+
+
+@inlined_kernel
+def _filtered(value: Lanes, sections: Floats, section: int, state: Floats) -> Lanes:
+    """Step one second-order section. The offset keeps its state out of the subnormal numbers, which are slow."""
+    b0, b1, b2, _, a1, a2 = sections[section]
+    out = b0 * value + entry(state, 2 * section)
+    put(state, 2 * section, b1 * value - a1 * out + entry(state, 2 * section + 1))
+    put(state, 2 * section + 1, b2 * value - a2 * out + 1e-100)
+    return out
 
 
 @lru_cache
