@@ -11,12 +11,14 @@ from dcvolt_gym.cli.feeder_options import FeederArguments, reader_keywords, with
 from dcvolt_gym.cli.output import JsonFlag, print_json, print_table, tell
 
 if TYPE_CHECKING:
+    from dcvolt_gym.grid.connections import Connection
     from dcvolt_gym.grid.feeder import Grid
     from dcvolt_gym.grid.nominal import NominalFlow
     from dcvolt_gym.support.arrays import Floats
 
 app = typer.Typer(no_args_is_help=True, help="Look at a feeder.")
 
+MOST_BUSES_LISTED, MOST_CONNECTIONS_LISTED = 300, 250
 NO_AC_SOLUTION = "The AC power flow has no solution at nominal load. Check the units of the loads and impedances."
 
 
@@ -24,11 +26,18 @@ NO_AC_SOLUTION = "The AC power flow has no solution at nominal load. Check the u
 @with_feeder_options
 def info(
     file: Annotated[str, typer.Argument(help="A MATPOWER, pandapower or OpenDSS file, tables, or case33bw.")],
+    every_bus: Annotated[
+        bool, typer.Option("--all", help="On a large feeder too, list every bus's voltage and every place for a site.")
+    ] = False,
     json: JsonFlag = False,
     *,
     options: FeederArguments,
 ) -> None:
-    """Print a feeder's voltages at nominal load, its losses, loading and taps, and its stability limit."""
+    """Print a feeder's voltages at nominal load, its losses, loading and taps, and its stability limit.
+
+    For a large feeder it prints a summary, and the three-phase primary buses to choose a site from.
+    """
+    from dcvolt_gym.grid.connections import connections
     from dcvolt_gym.grid.nominal import nominal_flow
     from dcvolt_gym.grid.radial.case33bw import BASE_MVA
     from dcvolt_gym.grid.readers import read_feeder
@@ -38,10 +47,13 @@ def info(
     flow = nominal_flow(grid)
     facts = _facts(grid, flow)
     if json:
-        print_json(facts)
+        print_json(facts | {"connections": [each._asdict() for each in connections(grid)]})
     else:
-        _print_voltages(grid, flow, facts)
+        is_large = len(grid.buses) > MOST_BUSES_LISTED
+        _print_voltages(grid, flow, facts, each_bus=every_bus or not is_large)
         _print_summary(grid, flow, facts)
+        if is_large or every_bus:
+            _print_connections(connections(grid), facts, every_bus=every_bus)
     if not flow.solved:
         tell(NO_AC_SOLUTION)
 
@@ -85,7 +97,25 @@ def _by_bus(grid: "Grid", voltages: "Floats") -> list[float]:
     return [fmean(phases[bus] or neutrals[bus]) for bus in grid.buses]
 
 
-def _print_voltages(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) -> None:
+def _print_connections(found: list["Connection"], facts: dict[str, Any], *, every_bus: bool) -> None:
+    """Of very many, an even selection is shown. A column that the file cannot fill is left out."""
+    voltages = dict(zip(facts["buses"], facts["v_ac"] or (), strict=False))
+    shown = found[:: 1 if every_bus else len(found) // MOST_CONNECTIONS_LISTED + 1]
+    columns = {
+        "bus": [str(each.bus) for each in shown],
+        "kV": [f"{each.kv:.4g}" if each.kv else "" for each in shown],
+        "km": ["" if each.km is None else f"{each.km:.2f}" for each in shown],
+        "lines out": [str(each.lines) for each in shown],
+        "fault MVA": [f"{each.fault_mva:,.1f}" if each.fault_mva else "" for each in shown],
+        "p.u.": [f"{voltages[each.bus]:.4f}" if voltages else "" for each in shown],
+    }
+    columns = {heading: cells for heading, cells in columns.items() if any(cells)}
+    part = f": {len(shown)} of {len(found):,}, and --all lists the rest" * (len(shown) < len(found))
+    if shown:
+        print_table(f"Three-phase primary buses, by distance{part}", list(columns), zip(*columns.values(), strict=True))
+
+
+def _print_voltages(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any], *, each_bus: bool) -> None:
     from dcvolt_gym.grid.feeder import Feeder
     from dcvolt_gym.grid.network.model import PHASES
 
@@ -99,7 +129,7 @@ def _print_voltages(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) ->
         for node, voltage in zip(grid.nodes, facts["v_nodes"] or (), strict=False):
             if node.phase in PHASES:
                 columns[f"phase {node.phase}"][str(node.bus)] = judged["AC"][node.name] = voltage
-    if judged:
+    if judged and each_bus:
         rows = ([bus, *(f"{own[bus]:.6f}" if bus in own else "" for own in columns.values())] for bus in buses)
         print_table(f"{grid.name}: voltages at nominal load, p.u.", ["bus", *columns], rows)
     nodes = f" with {len(grid):,} nodes" if grid.three_phase else ""
@@ -130,6 +160,8 @@ def _print_summary(grid: "Grid", flow: "NominalFlow", facts: dict[str, Any]) -> 
     if flow.loading:
         element = max(flow.loading, key=flow.loading.__getitem__)
         print(f"Most loaded: {element}, at {facts['loading_peak']:.1%} of its rating")
+        if overloaded := sum(share > 1 for share in flow.loading.values()):
+            print(f"Over their ratings: {overloaded:,} of {len(flow.loading):,} lines and transformers")
     if flow.solved and flow.taps:
         print(f"Regulators settle at taps: {', '.join(f'{name} {tap:+g}' for name, tap in flow.taps.items())}")
     network = grid.network if isinstance(grid, Feeder) else grid

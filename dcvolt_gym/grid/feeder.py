@@ -7,8 +7,10 @@ import numpy as np
 
 from dcvolt_gym.grid.buses import Bus as Bus
 from dcvolt_gym.grid.buses import no_such_bus, substation_is_fixed
-from dcvolt_gym.grid.network.model import Network
+from dcvolt_gym.grid.network.model import BALANCED, GROUND, Element, Load, Network, Node, Source
 from dcvolt_gym.support.arrays import Floats, Ints
+
+NO_IMPEDANCE = 1e-8j  # p.u., in place of a line's that is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,11 @@ class Feeder:
         return tuple(self.buses[position] for position in self.file_order if position != 0)
 
     @property
+    def primary_buses(self) -> tuple[Bus, ...]:
+        """The buses that `buses = "all"` means. A balanced feeder has no single-phase services to leave out."""
+        return self.device_buses
+
+    @property
     def rated(self) -> dict[int, str]:
         """The name of each line that has a rating, by the position of its far bus."""
         rows = [] if self.ratings is None else (1 + np.flatnonzero(np.isfinite(self.ratings[1:]))).tolist()
@@ -101,6 +108,26 @@ class Feeder:
             base_mva=base_mva,
             ratings=None if self.ratings is None else self.ratings / ratio,
             network=self.network and self.network.on_base(base_mva),
+        )
+
+    def as_network(self) -> Network:
+        """Return the same feeder as admittances, with a node and an element in the place of each bus and its line."""
+        impedance, names = self.r + 1j * self.x, self.rated
+        series = np.array([[1, -1], [-1, 1]]) / np.where(impedance, impedance, NO_IMPEDANCE)[:, None, None]
+        ratings = np.full(len(self), np.inf) if self.ratings is None else self.ratings
+        lines = (
+            Element(names.get(row, "line"), (max(parent, 0), row), series[row] * bool(row), np.full(2, ratings[row]))
+            for row, parent in enumerate(self.parent.tolist())
+        )
+        powers = enumerate((self.p_load + 1j * self.q_load).tolist())
+        return Network(
+            name=self.name,
+            base_mva=self.base_mva,
+            nodes=tuple(Node(bus, BALANCED, row) for row, bus in enumerate(self.buses)),
+            junctions=len(self),
+            sources=(Source(self.substation, (0,), np.array([complex(self.slack_voltage)])),),
+            elements=tuple(lines),
+            loads=tuple(Load(row, GROUND, power) for row, power in powers if power),
         )
 
 

@@ -11,7 +11,7 @@ from dcvolt_gym.grid.network.model import GROUND, Network
 from dcvolt_gym.grid.network.pattern import Indices, Pattern, Port, port_of
 from dcvolt_gym.grid.network.regulators import IDLE, RELAY, move_to, settle
 from dcvolt_gym.grid.power_flow import EXACT, LINK, Device, PowerFlow
-from dcvolt_gym.support.arrays import Floats, Ints, Records
+from dcvolt_gym.support.arrays import Complexes, Floats, Ints, Records
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.jit import inlined_kernel, kernel
 from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put
@@ -66,6 +66,14 @@ class Circuit:
     def nominal_taps(self) -> Floats:
         taps: Floats = self.nominal_relays["tap"]
         return taps
+
+    @property
+    def nominal_phasors(self) -> Complexes:
+        """The complex voltage of each junction at nominal load, and last that of ground."""
+        parts = self.pattern.indices.parts[0]
+        by_rank = self._start[0][parts["voltages"] : parts["currents"]].view(complex)
+        phasors: Complexes = by_rank[self.pattern.rank[self._junctions]]
+        return phasors
 
     def response(self, changes: Floats) -> Floats:
         """The derivative of the voltages along each case of `changes`, at nominal load."""

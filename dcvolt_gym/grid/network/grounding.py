@@ -15,13 +15,13 @@ MOST_FEEDBACK = 0.3  # of a shift of the neutral, back through the loads onto it
 
 
 def ungrounded_buses(network: Network) -> set[Bus]:
-    solve = _solver(network)
+    solve = unloaded_solver(network) if network.three_phase else None
     return _ungrounded(network, solve) if solve else set()
 
 
 def grounding_loads(network: Network) -> list[Load]:
     """Loads to ground that are themselves what fixes an ungrounded part's neutral. Current injection diverges there."""
-    solve = _solver(network)
+    solve = unloaded_solver(network) if network.three_phase else None
     if not solve or not (buses := _ungrounded(network, solve)):
         return []
     floating = {node.junction for node in network.nodes if node.bus in buses}
@@ -33,10 +33,8 @@ def grounding_loads(network: Network) -> list[Load]:
     return [load for load in loads if feedback[load.junction] > MOST_FEEDBACK]
 
 
-def _solver(network: Network) -> Callable[[Complexes], Complexes] | None:
-    """Return a solver from currents to unloaded voltages, with ground last, or None on a balanced network."""
-    if not network.three_phase:
-        return None
+def unloaded_solver(network: Network) -> Callable[[Complexes], Complexes] | None:
+    """Return a solver from currents to unloaded voltages, with ground last, or None if there is none."""
     from scipy.sparse import coo_array
     from scipy.sparse.linalg import splu
 

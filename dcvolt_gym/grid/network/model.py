@@ -10,7 +10,8 @@ line-to-line kV and `sqrt(3) * kA`.
 """
 
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ from dcvolt_gym.support.errors import InputError
 GROUND = -1  # in place of a junction
 BALANCED = 0  # in place of a phase
 PHASES = (1, 2, 3)  # higher numbers are neutrals
+SERVICE_KV = 0.45  # between lines: under it lie houses' services, of up to 260 V to neutral
 
 Quadratic = tuple[float, float, float]  # c0 + c1 u + c2 u^2
 
@@ -55,6 +57,7 @@ class Element(NamedTuple):
     admittance: Complexes
     ratings: Floats | None = None  # each terminal's largest current; inf where it has none
     tap_changer: TapChanger | None = None  # every transformer has one, whether or not anything moves it
+    km: float = 0.0  # a line's length, where its file gives lengths; NaN if it has no unit
 
 
 class Source(NamedTuple):
@@ -123,6 +126,7 @@ class Network:
     elements: tuple[Element, ...]
     loads: tuple[Load, ...]
     regulators: tuple[Regulator, ...] = ()
+    kv: Mapping[Bus, float] = field(default_factory=dict)  # nominal, between lines, where the file gives it
 
     def __len__(self) -> int:
         return len(self.nodes)
@@ -158,6 +162,17 @@ class Network:
         """The buses that can hold a device: all whose voltage no source fixes."""
         nodes = (self.nodes[row] for row in self.scored)
         return tuple(dict.fromkeys(node.bus for node in nodes if node.junction not in self._held))
+
+    @cached_property
+    def service_buses(self) -> frozenset[Bus]:
+        """The low-voltage buses behind service transformers. A feeder that is all at low voltage has none."""
+        low = frozenset(bus for bus, kv in self.kv.items() if kv < SERVICE_KV)
+        return frozenset() if low.issuperset(self.device_buses) else low
+
+    @cached_property
+    def primary_buses(self) -> tuple[Bus, ...]:
+        """The buses that `buses = "all"` means: those that can hold a device, less the services."""
+        return tuple(bus for bus in self.device_buses if bus not in self.service_buses)
 
     @property
     def rated(self) -> dict[int, str]:

@@ -18,7 +18,7 @@ HOLDS_VOLTAGE = 3  # a generator's model
 _GENERATING = "conn kv model vminpu vmaxpu balanced"
 PROPERTIES = {
     "vsource": "basekv pu angle frequency sequence",
-    "line": "normamps",
+    "line": "normamps length units",
     "transformer": "kvs kvas",
     "autotrans": "kvs kvas",
     "load": "conn kv model vminpu vmaxpu vlowpu kw kvar status cvrwatts cvrvars zipv",

@@ -12,6 +12,7 @@ from dcvolt_gym.support.arrays import Complexes, Floats
 ROTATION = {"positive": -1, "zero": 0, "negative": 1}
 OPEN_SIEMENS = 1e-9  # OpenDSS leaves less than this at an open terminal
 SOLID_SIEMENS = 1e6  # what OpenDSS makes of a neutral with no impedance
+KM = {"mi": 1.609344, "kft": 0.3048, "km": 1.0, "m": 1e-3, "ft": 3.048e-4, "in": 2.54e-5, "cm": 1e-5, "mm": 1e-6}
 
 
 def check_sources(circuit: Circuit, messages: Messages) -> None:
@@ -52,6 +53,9 @@ def read_elements(circuit: Circuit, junctions: Junctions) -> tuple[Element, ...]
         kv = junctions.kv[nodes]
         ratings = _amperes(part) / 1000 * np.where(kv, kv, np.inf) / junctions.base_mva
         element = Element(part.name, terminals, admittance, ratings if np.isfinite(ratings).any() else None)
+        if part.kind == "line":  # a switch has a length of 0.001, with no unit
+            length = part.number("length")
+            element = element._replace(km=length * KM.get(part.settings["units"], np.nan if length > 0.001 else 0.0))
         if part.kind == "transformer":
             winding = tapped.get(part.name, 1)
             element = element._replace(tap_changer=tap_changer(part, winding))

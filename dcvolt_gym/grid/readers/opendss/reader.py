@@ -51,6 +51,7 @@ def read_opendss(path: Path, text: str, options: FeederOptions) -> Network:
         elements + idle_loads,
         loads,
         read_regulators(circuit, junctions, elements, messages),
+        {circuit.bus_of(node): round(float(junctions.kv[node]) * 3**0.5, 4) for node in junctions.index},
     )
     _check_options(options, network, messages)
     if not len(network.scored):
