@@ -1,15 +1,18 @@
 """The figures in docs/study.md.
 
-python benchmarks/hosting.py example   the default study, timed, and its sizes played again on fresh episodes
-python benchmarks/hosting.py field     each controller against volt-var on generated feeders
+python benchmarks/hosting.py example   the default study, timed, with its sizes and remedies played on fresh episodes
+python benchmarks/hosting.py field     the MW within all limits on generated feeders, with no remedy and with each
+
+`field` keeps each size in hosting.json as it is found, and computes only what a policy's present weights lack.
 """
 
 import argparse
+import json
 import time
-from dataclasses import replace
+from collections import Counter
+from pathlib import Path
 from statistics import median
-
-import numpy as np
+from typing import Any
 
 from dcvolt_gym.cli.output import print_table, tell
 from dcvolt_gym.cli.study import EXAMPLE
@@ -17,74 +20,103 @@ from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.policies import load_policy
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.family import draw_scenario
-from dcvolt_gym.sim.scenario import Limits
+from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.scenario import Site
 from dcvolt_gym.sim.tasks import load_scenario
 from dcvolt_gym.study import answer
 from dcvolt_gym.study.controller import Controller
-from dcvolt_gym.study.hosting import Result, Study, run_study
-from dcvolt_gym.study.meters import Flickermeters
-from dcvolt_gym.study.sizing import at_size, changed
+from dcvolt_gym.study.hosting import run_study
+from dcvolt_gym.study.judging import Episodes
+from dcvolt_gym.study.load_cases import load_case
+from dcvolt_gym.study.margins import Setting
+from dcvolt_gym.study.search import SearchRange, binding, rough_search
+from dcvolt_gym.study.sizing import as_studied, at_size, changed, size_of
+from dcvolt_gym.support.writing import write_atomically
 
-FRESH_EPISODES, MORE = 64, 1.15
-FIELD_EPISODES = 16
+FRESH, MORE, LESS = Episodes("test", 7, 64), 1.15, 0.85
+AMOUNTS = {
+    "battery": ("power_share", "energy_s"),
+    "compensator": ("gain",),
+    "floor": ("share",),
+    "storage": ("gain", "capacity_s"),
+}
+FIELD, FIELD_MARGIN, STORED = Episodes("test", 0, 16), 0.01, Path(__file__).with_name("hosting.json")
+FIELD_REMEDIES: dict[str, dict[str, Any]] = {
+    "no remedy": {},
+    "battery": {"ramp_limit": 0.05, "battery": {"power_share": 0.8, "energy_s": 60}},
+    "compensator": {"compensator": {"gain": 1.0, "washout_s": 5}},
+    "floor": {"floor": {"share": 0.8}},
+}
 
 
-def controller_of(study: Study, result: Result) -> Controller:
-    """As the study set it up, under the default limits."""
-    scenario = changed(study.plant, limits=Limits()).scenario
-    trial = Trial(load_policy(result.name), scenario, "test", study.seed, study.episodes)
-    return Controller(trial, study.largest_mw, study.margins, result.setting)
+def pasted(plant: Plant, **keys: Any) -> Plant:
+    return changed(plant, sites=tuple(Site.model_validate(dict(site) | keys) for site in plant.scenario.sites))
 
 
-def example() -> None:
+def example(scenario: str, policies: list[str]) -> None:
     start = time.process_time()
-    study = run_study(load_scenario(EXAMPLE))
+    study = run_study(load_scenario(scenario), policies)
     print(answer.answer(study), answer.verdict(study), f"{time.process_time() - start:.0f} s of one core", sep="\n")
-    for table in (answer.size_table(study), answer.remedy_table(study)):
-        print_table(*table)
-    rows = []
+    for shown in (answer.size_table(study), answer.remedy_table(study)):
+        print_table(*shown)
+    rows, case = [], load_case(study.plant, FRESH, ())
     for result in study.results:
-        tested = controller_of(study, result)
-        fresh = replace(tested, trial=replace(tested.trial, split="train", episodes=FRESH_EPISODES))
-        points = [fresh.judge(at_size(fresh.plant, share * result.mw)) for share in (1, MORE)]
-        cells = [f"{point.figures['voltage']:.2%}, breaks {', '.join(point.exceeded) or 'nothing'}" for point in points]
-        rows.append([result.name, *cells])
-    print_table(f"Time out of band in {FRESH_EPISODES} fresh episodes", ["Controller", "At its size", "15% more"], rows)
+        trial = Trial(study.policies[result.name], study.plant.scenario, *FRESH)
+        fresh = Controller(trial, [case], SearchRange(study.largest_mw), (), result.setting)
+        tried = {"size": [at_size(fresh.plant, share * result.mw) for share in (1, MORE)]}
+        for kind, keys in AMOUNTS.items():
+            if (remedy := result.remedies.get(kind)) and remedy.table:
+                table = dict(remedy.table)
+                beside = {key: table.pop(key) for key in table.keys() & {"ramp_limit"}}
+                less = table | {key: LESS * table[key] for key in keys}
+                tried[kind] = [pasted(fresh.plant, **beside, **{kind: own}) for own in (table, less)]
+        for what, plants in tried.items():
+            rows.append([result.name, what, *(", ".join(fresh.judge(each).exceeded) or "nothing" for each in plants)])
+    header = ["Controller", "Tried", "As reported", "15% more size, or less remedy"]
+    print_table(f"The limits that are broken in {FRESH.number} fresh episodes", header, rows, 4)
 
 
 def field(feeders: int, policies: list[str]) -> None:
-    """Sizes are searched for the voltage limit alone. Another limit binds first if it is broken at that size."""
-    task, found = load_scenario("FieldSite"), dict[str, list[tuple[float, ...]]]()
-    for number in range(feeders):
-        scenario = draw_scenario(task, episode_key("test", 0, number))
-        scenario = scenario.model_copy(update={"limits": Limits(ignore=("loading", "flicker"))})
-        study = run_study(scenario, policies and ["volt-var", *policies], episodes=FIELD_EPISODES, remedies=False)
-        sizes = {result.name: result.mw for result in study.results}
-        tell(f"feeder {number}: {sizes}")
-        for result in study.results:
-            controller = controller_of(study, result)
-            point, _, meters = controller.play(at_size(controller.plant, result.mw))
-            over = float(np.mean(meters.joined(Flickermeters) > Limits().pst))
-            row = (result.mw, sizes["volt-var"], point.exceeds("flicker"), over, point.exceeds("loading"))
-            found.setdefault(result.name, []).append(row)
+    stored = json.loads(STORED.read_text()) if STORED.exists() else {}
+    for policy in map(load_policy, policies):
+        if stored.get(policy.name, {}).get("digest") != policy.digest:
+            stored[policy.name] = {"digest": policy.digest}
+        for number in range(feeders):
+            plant = as_studied(draw_scenario(load_scenario("FieldSite"), episode_key("test", 0, number)))
+            for remedy, keys in FIELD_REMEDIES.items():
+                if len(sizes := stored[policy.name].setdefault(remedy, [])) == number:
+                    sizes.append(_size(Trial(policy, plant.scenario, *FIELD), pasted(plant, **keys)))
+                    tell(f"{policy.name} on feeder {number} with {remedy}: {sizes[-1]}")
+                    write_atomically(STORED, json.dumps(stored) + "\n")
     rows = []
-    for name, own in found.items():
-        mw, base, flicker, shares_over, loading = np.array(own).T
-        ratios = mw[base > 0] / base[base > 0]
-        spread = f"{median(ratios):.2f} ({ratios.min():.2f} to {ratios.max():.2f})"
-        counts = [f"{sum(each):.0f}" for each in (mw > base, flicker, loading)]
-        rows.append([answer.label(name), f"{median(mw):.1f}", spread, *counts, f"{shares_over.mean():.0%}"])
-    header = ["Controller", "Median MW", "Over volt-var", "Above it", "Flicker first", "Loading first", "Episodes over"]
-    print_table(f"{feeders} feeders, of which volt-var holds some site on {len(ratios)}", header, rows)
+    for remedy in FIELD_REMEDIES:
+        for name in policies:
+            found, base = (stored[each][remedy][:feeders] for each in (name, policies[0]))
+            ratios = [mw / other for (mw, _), (other, _) in zip(found, base, strict=True) if other]
+            limits = ", ".join(f"{limit} {count}" for limit, count in Counter(by for _, by in found).most_common())
+            spread = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+            rows.append([remedy, name, limits, f"{median(mw for mw, _ in found):.1f}", spread])
+    print_table(
+        f"{feeders} feeders", ["Remedy", "Controller", "Limited by", "Median MW", f"Over {policies[0]}"], rows, 3
+    )
+
+
+def _size(trial: Trial, plant: Plant) -> tuple[float, str]:
+    """Search only the limit that binds, in steps of the feeder's own site, with one margin."""
+    sizes = SearchRange(10 * size_of(plant))
+    controller = Controller(trial, [load_case(plant, FIELD, ())], sizes, (), Setting(FIELD_MARGIN))
+    first = binding(rough_search(lambda mw: controller.judge(at_size(plant, mw)), sizes, split="test", also=()), "test")
+    return first.mw, first.limit
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=("example", "field"))
+    parser.add_argument("--scenario", default=str(EXAMPLE), help="in place of the example")
     parser.add_argument("--feeders", type=int, default=16)
-    parser.add_argument("--policy", action="append", default=[], help="to set against volt-var; by default all")
+    parser.add_argument("--policy", action="append", default=[], help="repeatable")
     arguments = parser.parse_args()
     if arguments.part == "example":
-        example()
+        example(arguments.scenario, arguments.policy)
     else:
-        field(arguments.feeders, arguments.policy)
+        field(arguments.feeders, arguments.policy or ["volt-var", "generalist"])

@@ -32,11 +32,20 @@ unscored_s = 120
 FULL = "class Full:\n def reset(self, context): print('hello')\n def act(self, seen): return seen[..., 0] * 0 + 1\n"
 
 
-def two_buses(folder, peak_mw=5, source=1.0, rating=RATING, inverters="ratings_mva = 1", duration_s=240, more=""):
+def square(times):
+    return np.where((times + 15) // PHASE_S % 2, 1000, 1000 * LOW_RATIO)
+
+
+def write_log(folder, times, watts):
+    np.savetxt(folder / "square.csv", np.c_[times, watts], "%.2f", ",", header="time_s,power_w", comments="")
+
+
+def two_buses(
+    folder, peak_mw=5, source=1.0, rating=RATING, inverters="ratings_mva = 1", duration_s=240, more="", watts=None
+):
     """Writes the files, with full.py for a policy that gives all the reactive power it can. Returns the scenario's."""
     times = np.arange(10 * duration_s + 1) / 10
-    watts = np.where((times + 15) // PHASE_S % 2, 1000, 1000 * LOW_RATIO)
-    np.savetxt(folder / "square.csv", np.c_[times, watts], "%.1f", ",", header="time_s,power_w", comments="")
+    write_log(folder, times, (watts or square)(times))
     (folder / "two.m").write_text(CASE.format(base=BASE_MVA, source=source, r=R, x=X, rating_mva=rating * BASE_MVA))
     (folder / "full.py").write_text(FULL)
     path = folder / "two.toml"

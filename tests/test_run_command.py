@@ -10,7 +10,9 @@ from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.policies import load_policy
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.study.meters import ExtremesMeter, MeterSet, TapCounters
+from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.study.loading import LoadingMeter
+from dcvolt_gym.study.meters import MeterSet, TapCounter, VoltageMeter
 from dcvolt_gym.study.readings import take_readings
 
 
@@ -35,10 +37,13 @@ def test_an_engineers_figures_on_two_buses(tmp_path):
     figures = {"voltage_lowest": low, "voltage_highest": high, "loading_peak": loading(5), "loss_share": losses}
     assert {key: none[key] for key in figures} == pytest.approx(figures, rel=1e-4)
     assert (none["voltage_lowest_at"], none["loading_peak_at"], none["tap_steps"]) == ("2", "line 1-2", 0)
-    assert none["sites"] == [{"bus": 2, "pst": pytest.approx(2 * (high - low) / (high + low) / 0.02564, rel=0.02)}]
+    pst = pytest.approx(2 * (high - low) / (high + low) / 0.02564, rel=0.02)
+    edge = {"step": pytest.approx(high - low, rel=1e-4), "ramp_mw": pytest.approx(5 * (1 - LOW_RATIO))}
+    assert none["sites"] == [{"bus": 2, "pst": pst, **edge}]
     assert full["inverters"] == [{"bus": 2, "q_peak_var": pytest.approx(2e6), "rating_va": 2e6}]
     shown = dcvolt(*command)
     assert f"{low:.3f} at 2" in shown.out and "2.00 100%" in shown.out and "Tap steps" not in shown.out
+    assert "Step at 2" in shown.out and f" {high - low:.1%} " in shown.out
     assert "full.py:Full the inverters are pinned" in shown.err and "no voltage ever left the band" in shown.err
     assert "none holds" not in shown.err and "no site at all" not in shown.err
 
@@ -54,13 +59,15 @@ def test_the_places_are_those_of_the_published_power_flow():
 
 @pytest.mark.parametrize("task", ["FieldCampus", "FieldTaps"])
 def test_meters_agree_with_the_metrics_on_generated_feeders(task):
-    plant, meters = Plant(load_scenario(task, duration_s=120)), MeterSet([ExtremesMeter, TapCounters])
-    metrics = episode_metrics(plant, make_policy("droop"), "test", 0, 5, meters)
-    extremes = meters.extremes()
-    assert [episode.lowest.voltage for episode in extremes] == pytest.approx(metrics["voltage_lowest"])
-    assert [episode.highest.voltage for episode in extremes] == pytest.approx(metrics["voltage_highest"])
-    assert meters.joined(TapCounters).sum(axis=1) == pytest.approx(metrics["tap_steps"] * 3600 / 90)
-    assert all(episode.element for episode in extremes) and metrics["tap_steps"].any() == (task == "FieldTaps")
+    plant = Plant(load_scenario(task, duration_s=120))
+    voltages, taps, lines = VoltageMeter(plant), TapCounter(), LoadingMeter()
+    metrics = episode_metrics(plant, make_policy("droop"), "test", 0, 5, MeterSet([voltages, taps, lines]))
+    assert voltages.extremes[0].min() == metrics["voltage_lowest"].min()
+    assert voltages.extremes[1].max() == metrics["voltage_highest"].max()
+    assert voltages.shares_outside == pytest.approx(metrics["out_of_band_share"])
+    assert taps.steps_per_hour.sum(axis=1) == pytest.approx(metrics["tap_steps"] * 3600 / 90)
+    assert 0.999 < max(lines.peaks.values()) / metrics["loading_peak"].max() < 1.3
+    assert metrics["tap_steps"].any() == (task == "FieldTaps")
     shown = dcvolt("run", task, "--policy", "droop", "--duration", 120, "--episodes", 2).out
     assert "Pst at site 1" in shown and "Most loaded" in shown and ("Tap steps" in shown) == (task == "FieldTaps")
 
@@ -81,6 +88,13 @@ def test_run_notes_what_an_engineer_should_know(task, note):
 def test_a_modest_linear_scenario_gets_no_note_about_ac(tmp_path):
     outcome = dcvolt("run", two_buses(tmp_path, peak_mw=9), "--policy", "droop", "--json")
     assert outcome.json["loading_peak"] is None and "AC" not in outcome.err and "ever left" not in outcome.err
+
+
+def test_run_plays_each_episode_once_for_its_readings_and_its_plot(tmp_path, monkeypatch):
+    steps, apply = [], Simulator.apply
+    monkeypatch.setattr(Simulator, "apply", lambda self, moves: steps.append(self.envs) or apply(self, moves))
+    command = ("--physics", "ac", "--policy", "droop", "--episodes", 3, "--plot", tmp_path / "p.png")
+    assert dcvolt("run", two_buses(tmp_path), *command).status == 0 and steps == [3] * 240
 
 
 def test_run_compares_the_references_and_plots_them(tmp_path):

@@ -58,7 +58,8 @@ def run(
 ) -> None:
     """Play policies on one task. With several, --json prints a list."""
     from dcvolt_gym.control.fingerprint import warn_if_one_episode
-    from dcvolt_gym.play.playing import Trial, first_episode
+    from dcvolt_gym.control.rollout import Trajectory
+    from dcvolt_gym.play.playing import Trial
     from dcvolt_gym.play.policies import load_policy
     from dcvolt_gym.play.time_limit import TimeLimit
     from dcvolt_gym.sim.episode import check_split
@@ -75,10 +76,14 @@ def run(
     limit, names = TimeLimit(time_limit, may_exit=True), policy or COMPARED
     trials = {name: Trial(load_policy(name, None, limit), scenario, split, seed, episodes, limit) for name in names}
     plays: dict[str, Readings] = {}
+    firsts: list[Trajectory] = []
     with progress_bar("Playing", after_s=QUIET_S) as show:
         for name, trial in trials.items():
             plays[name] = take_readings(
-                trial, plant, lambda done, total: show(len(plays) * total + done, len(trials) * total)
+                trial,
+                plant,
+                lambda done, total: show(len(plays) * total + done, len(trials) * total),
+                firsts if plot else None,
             )
         show(1, 1)
 
@@ -87,7 +92,7 @@ def run(
         from dcvolt_gym.plots.episode import episode_figure
         from dcvolt_gym.plots.saving import save_figure
 
-        save_figure(episode_figure(title, {name: first_episode(trial, plant) for name, trial in trials.items()}), plot)
+        save_figure(episode_figure(title, dict(zip(trials, firsts, strict=True))), plot)
         tell(f"Wrote {plot}")
     for warning in run_warnings(plant, plays, split, seed, episodes):
         tell(f"Note: {warning}")

@@ -22,7 +22,13 @@ _LIMITS: dict[str, Option] = {
     "pst": (float, "--max-pst", "PST", "Flicker at each site. Default: 0.9."),
     "lamp": (int, "--lamp", "VOLTS", "The flickermeter's lamp: 120 or 230. Default: 120."),
     "tap_steps_per_hour": (float, "--max-taps", "STEPS", "For each regulator in an hour. Default: 4."),
-    "ignore": (list[str], "--ignore-limit", "LIMIT", "Do not judge loading, flicker or taps; repeatable."),
+    "extreme": (tuple[float, float], "--extreme", "LOW HIGH", "Voltages that no node may pass. Default: 0.9 1.1."),
+    "step": (float, "--max-step", "PU", "The change of a site's voltage within a second. Default: 0.03."),
+    "ramp_mw": (float, "--max-ramp", "MW", "The change of the sites' draw within the window. Default: no limit."),
+    "ramp_window_s": (float, "--ramp-window", "SECONDS", "Default: 1."),
+    "ignore": (list[str], "--ignore-limit", "LIMIT", "Do not judge a limit, other than voltage; repeatable."),
+    "exempt": (bool, "--exempt/--no-exempt", None, "Excuse what the feeder breaks with no site. Default: yes."),
+    "primary_only": (bool, "--primary-only", None, "Do not judge houses' services."),
 }
 
 
@@ -55,6 +61,10 @@ def study(
         list[float] | None,
         typer.Option(metavar="PU", help="A margin to offer; repeatable. Default: 0, 0.005, 0.01, 0.015."),
     ] = None,
+    load_scale: Annotated[
+        list[float] | None,
+        typer.Option(metavar="FACTOR", help="On the feeder's own loads; repeatable, and the worst case decides."),
+    ] = None,
     episodes: Annotated[
         int, typer.Option(metavar="N", min=1, help="Test episodes for each size. Validation plays half as many.")
     ] = 32,
@@ -75,28 +85,39 @@ def study(
     from dcvolt_gym.sim.tasks import load_scenario
     from dcvolt_gym.study import answer
     from dcvolt_gym.study.hosting import run_study
+    from dcvolt_gym.study.provenance import Provenance, keeping_notices
     from dcvolt_gym.study.report import check_place, write_report
     from dcvolt_gym.study.summary import summary
     from dcvolt_gym.support.settings import validate
 
-    given = load_scenario(scenario or EXAMPLE, profile=profile, trace=read_traces(trace, log))
-    flags = {"band": band or given.band, "limits": dict(given.limits) | limits}
-    given = validate(Scenario, dict(given) | flags, "The command line")
-    out = out or Path(f"{Path(scenario or EXAMPLE).stem}-study")
-    check_place(out, overwrite=overwrite)
-    if not scenario:
-        tell(f"Studying the shipped example, an invented feeder: {EXAMPLE}")
-    with progress_bar("Studying") as progress:
-        workers = Workers(jobs, scheduler, progress, TimeLimit(time_limit))
-        found = run_study(
-            given, policy or (), workers, episodes=episodes, seed=seed, largest_mw=max_mw, margins=margin or ()
-        )
-    report = write_report(out, found)
+    origin = Provenance()
+    with keeping_notices(origin.notices):
+        traces = origin.files.record(read_traces, trace, log)
+        given = origin.files.record(lambda: load_scenario(scenario or EXAMPLE, profile=profile, trace=traces))
+        flags = {"band": band or given.band, "limits": dict(given.limits) | limits}
+        given = validate(Scenario, dict(given) | flags, "The command line")
+        out = out or Path(f"{Path(scenario or EXAMPLE).stem}-study")
+        check_place(out, overwrite=overwrite)
+        if not scenario:
+            tell(f"Studying the shipped example, an invented feeder: {EXAMPLE}")
+        with progress_bar("Studying") as progress:
+            found = run_study(
+                given,
+                policy or (),
+                Workers(jobs, scheduler, progress, TimeLimit(time_limit, may_exit=True)),
+                episodes=episodes,
+                seed=seed,
+                largest_mw=max_mw,
+                margins=margin or (),
+                load_scales=load_scale or (),
+            )
+    report = write_report(out, found, origin)
     if as_json:
-        print_json(summary(found) | {"report": str(report)})
+        print_json(summary(found, origin) | {"report": str(report)})
     else:
         print(answer.answer(found), answer.verdict(found), "", sep="\n")
-        for table in (answer.size_table(found), answer.own_size_table(found), answer.remedy_table(found)):
+        tables = (answer.size_table, answer.own_size_table, answer.remedy_table)
+        for table in (*(each(found) for each in tables), answer.exempt_table(found, answer.MOST_EXEMPT_SHOWN)):
             if table.rows:
                 print_table(*table)
     for note in answer.notes(found):

@@ -50,7 +50,9 @@ def warn_if_one_episode(plant: Plant) -> None:
     """Say so if nothing is drawn at random, which shows as equal observations in a train and a test episode."""
     train, test = (Simulator(plant, 1, split) for split in ("train", "test"))
     same, idle = np.array_equal(train.start_all(0), test.start_all(0)), np.zeros((1, plant.agents))
-    while same and not train.over[0]:
+    sensors = plant.scenario.sensors
+    shows_later = plant.scenario.inverters.trip or sensors.dropout or sensors.delay_s[1]
+    while same and shows_later and not train.over[0]:
         same = np.array_equal(train.step(idle)[0], test.step(idle)[0])
     if same and np.array_equal(train.loads, test.loads):  # an early collapse shows little
         notify(

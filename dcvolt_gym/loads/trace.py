@@ -16,6 +16,7 @@ class Trace:
     devices: int = 1
     cycle_s: float | None = None  # None where the trace has no cycle
     notes: tuple[str, ...] = ()  # what the reader chose and found, a sentence each
+    period_s: float = SAMPLE_S  # between the log's own readings
 
     @property
     def duration_s(self) -> float:

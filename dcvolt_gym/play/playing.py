@@ -12,7 +12,7 @@ import numpy as np
 
 from dcvolt_gym.control.all_rows import ALL_KINDS, for_all_rows
 from dcvolt_gym.control.policy import Context, NotApplicable, Privileged
-from dcvolt_gym.control.rollout import Trajectory, Watcher, episode_metrics, record
+from dcvolt_gym.control.rollout import Watcher, episode_metrics
 from dcvolt_gym.play.guard import Call, guarded
 from dcvolt_gym.play.policies import LoadedPolicy, warn_if_untrained
 from dcvolt_gym.play.seeding import seeded_globals
@@ -117,12 +117,6 @@ def mean_metrics(
     with naming_the_policy(trial):
         runs = [play_seed(trial, plant, run, progress, watcher)[0] for run in range(len(trial.policy.sources))]
     return {metric: float(np.mean([each[metric] for each in runs])) for metric in runs[0]}
-
-
-def first_episode(trial: Trial, plant: Plant) -> Trajectory:
-    """Record the first episode as the first training seed plays it."""
-    with naming_the_policy(trial), fresh_player(trial, plant, 0) as player:
-        return record(plant, player, trial.split, trial.seed)
 
 
 def failure_reason(error: BaseException) -> str:

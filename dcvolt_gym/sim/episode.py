@@ -51,7 +51,7 @@ def key_in(scenario: Scenario, split: str, seed: int, number: int) -> int:
 class EpisodeGenerator:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._planner = Planner(plant) if plant.scenario.inverters.start in PLANNED else None
+        self._planner = (plant.planner or Planner(plant)) if plant.scenario.inverters.start in PLANNED else None
 
     def draw(self, key: int, loads: Floats) -> Episode:
         """Draw the episode with this key. Its load series are written into `loads`."""

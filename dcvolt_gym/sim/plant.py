@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Plant:
     Where the scenario generates its feeders the plant is `varied`: it has only sizes and timing, and `drawn` gives each
     episode's own.
     """
+
+    planner: Any = None  # of the inverters' start, in place of the plant's own: a reduced model has the whole feeder's
 
     def __init__(self, scenario: Scenario, family: "Plant | None" = None) -> None:
         self.scenario, self.band, self.varied = scenario, scenario.band, scenario.family is not None

@@ -106,7 +106,7 @@ class Trip(Settings):
 
 
 class Inverters(Settings):
-    buses: Annotated[tuple[BusField, ...] | None, BeforeValidator(_all_or_listed)] = None  # None: every bus
+    buses: Annotated[tuple[BusField, ...] | None, BeforeValidator(_all_or_listed)] = None  # None: every primary bus
     ratings_mva: Annotated[tuple[NonNegative, ...] | None, BeforeValidator(_listed)] = None  # None: unlimited
     step_limit: Positive = 0.01  # p.u. per control step
     droop_gain: Positive | None = None  # None: from the stability limit
@@ -161,7 +161,20 @@ class Limits(Settings):
     pst: Positive = 0.9
     lamp: Literal[120, 230] = 120  # volts
     tap_steps_per_hour: NonNegative = 4.0  # of each regulator
-    ignore: tuple[Annotated[Literal["loading", "flicker", "taps"], AnyCase], ...] = ()
+    extreme: tuple[Annotated[float, Field(ge=0, lt=1)], Annotated[float, Field(gt=1, le=2)]] = (0.9, 1.1)  # p.u.
+    step: Annotated[float, Field(gt=0, lt=1)] = 0.03  # p.u. within a second, at each site
+    ramp_mw: Positive | None = None  # of the sites' draw together, within the window
+    ramp_window_s: Annotated[float, Field(ge=SAMPLE_S, le=limits.DURATION_S)] = 1.0
+    ignore: tuple[Annotated[Literal["loading", "flicker", "taps", "extreme", "step", "ramp"], AnyCase], ...] = ()
+    exempt: bool = True  # what the feeder breaks with no site, unless a site worsens it by more than these two
+    voltage_tolerance: Annotated[float, Field(gt=0, le=0.1)] = 0.01  # p.u.
+    loading_tolerance: Annotated[float, Field(gt=0, le=1)] = 0.05  # of the rating
+    primary_only: bool = False  # leaves houses' services unjudged
+
+    @property
+    def extreme_deviation(self) -> float:
+        """How far a voltage may be from the middle of `extreme`."""
+        return round((self.extreme[1] - self.extreme[0]) / 2, 12)
 
 
 class Scenario(Settings):
@@ -226,7 +239,19 @@ class Scenario(Settings):
         """The inverters' buses, or their numbers from 1 where every episode has its own feeder."""
         if isinstance(self.feeder, Family):
             return tuple(range(1, self.feeder.inverters[1] + 1))
-        return self.feeder.device_buses if self.inverters.buses is None else self.inverters.buses
+        if self.inverters.buses is None and self.inverters_default_to_sites:
+            return tuple({self._spelling(site.bus): site.bus for site in self.sites}.values())
+        return self.feeder.primary_buses if self.inverters.buses is None else self.inverters.buses
+
+    @property
+    def inverters_default_to_sites(self) -> bool:
+        """Whether no buses are given, on a feeder with too many to plan a start for. Each site then has an inverter."""
+        is_open = "buses" not in self.inverters.model_fields_set and self.inverters.start in PLANNED
+        return (
+            is_open
+            and not isinstance(self.feeder, Family)
+            and len(self.feeder.primary_buses) > limits.PLANNED_INVERTERS
+        )
 
     @model_validator(mode="before")
     @classmethod
@@ -294,7 +319,7 @@ class Scenario(Settings):
             yield f"inverters.ratings_mva has {len(inverters.ratings_mva)} values. Give 1 for all, or {count}."
         elif inverters.ratings_mva is not None and not any(inverters.ratings_mva):
             yield "inverters.ratings_mva is 0 for every inverter. Give a rating, or leave the key out for no limit."
-        if inverters.start == "flat" and (isinstance(self.feeder, Family) or count != len(self.feeder.device_buses)):
+        if inverters.start == "flat" and (isinstance(self.feeder, Family) or count < len(self.feeder.primary_buses)):
             yield 'inverters.start = "flat" needs an inverter at every bus. Use "planned", or buses = "all".'
         is_sparse = inverters.start == "zero" or (inverters.start == "flat" and isinstance(self.feeder, Feeder))
         if count > limits.PLANNED_INVERTERS and not is_sparse:

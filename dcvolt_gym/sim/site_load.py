@@ -18,6 +18,9 @@ from dcvolt_gym.support.errors import InputError, notify
 FLAT = 1e-3  # a range below this share of the level is no swing
 NEARLY_FLAT = 0.05
 UNTYPICAL = 0.5  # a job too short to show half of its profile's step is sized by that step
+BUSY_SAMPLES = 12_000  # twenty minutes
+MOSTLY_IDLE = 1.25  # a log's busiest stretch is this far above the whole's high end
+_REVERSED = ", backwards every other time, since a jump from its end to its start would be a false edge."
 
 
 class SiteLoad:
@@ -65,7 +68,9 @@ class SiteLoad:
     def _play(self, trace: Trace, draws: Draws, out: Floats) -> tuple[float, float]:
         spare = len(trace.power) - len(out)
         start = draws.below(spare + 1 if spare > 0 else len(trace.power)) if self._site.random_start else 0
-        out[:] = trace.power[np.arange(start, start + len(out)) % len(trace.power)]
+        samples, last = np.arange(start, start + len(out)), len(trace.power) - 1
+        is_reversed = spare < 0 and _has_false_seam(trace)
+        out[:] = trace.power[last - np.abs(samples % (2 * last) - last) if is_reversed else samples % (last + 1)]
         return _range_of(trace)
 
 
@@ -83,18 +88,41 @@ def check_trace(site: Site, samples: int) -> None:
         notify(f"{trace.name} varies by only {1 - low / high:.1%}, which sizing by swing magnifies.")
     if low < 0 and site.low_ratio is None:
         notify(f"{trace.name} goes below zero, so only its shape is used, with low_ratio {SIGNED_LOW_RATIO}.")
+    if (low, high) != _whole_range_of(trace):
+        notify(
+            f"{trace.name} is mostly idle, so the site is sized by its busiest {BUSY_SAMPLES * SAMPLE_S:g} s. "
+            "start_s and end_s (--start and --end) cut it to the job."
+        )
     episode_s = (samples - 1) * SAMPLE_S
     if not math.isclose(trace.duration_s, episode_s, abs_tol=1.0):
         lengths = f"{trace.name} lasts {trace.duration_s:,.1f} s and the episode {episode_s:,.0f} s"
         if trace.duration_s < episode_s:
-            notify(f"{lengths}, so it is repeated.")
+            notify(f"{lengths}, so it is repeated" + (_REVERSED if _has_false_seam(trace) else "."))
         elif not site.random_start:
             notify(f"{lengths}, so only its start is played. A longer duration plays more.")
 
 
 @functools.lru_cache(maxsize=4)
-def _range_of(trace: Trace) -> tuple[float, float]:
+def _whole_range_of(trace: Trace) -> tuple[float, float]:
     return load_range(trace.power)
+
+
+@functools.lru_cache(maxsize=4)
+def _range_of(trace: Trace) -> tuple[float, float]:
+    """Return the range that sizes a site. Hours of idling would put the whole log's high end far under the job's."""
+    power, whole = trace.power, _whole_range_of(trace)
+    if len(power) <= 2 * BUSY_SAMPLES or whole[0] < 0:
+        return whole
+    starts = [*range(0, len(power) - BUSY_SAMPLES, BUSY_SAMPLES // 2), len(power) - BUSY_SAMPLES]
+    busiest = max((load_range(power[start : start + BUSY_SAMPLES]) for start in starts), key=lambda ends: ends[1])
+    return busiest if busiest[1] > MOSTLY_IDLE * whole[1] else whole
+
+
+@functools.lru_cache(maxsize=4)
+def _has_false_seam(trace: Trace) -> bool:
+    """Say whether going from the log's end to its start is a larger change than any that it makes in a second."""
+    power, lags = trace.power, range(1, min(round(1 / SAMPLE_S), len(trace.power) - 1) + 1)
+    return all(abs(power[-1] - power[0]) > 1.05 * np.abs(power[lag:] - power[:-lag]).max() for lag in lags)
 
 
 def _is_flat(low: float, high: float) -> bool:

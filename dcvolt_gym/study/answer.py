@@ -1,16 +1,19 @@
 """A study in words and tables, for the terminal and the report alike."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
-from dcvolt_gym.control.rollout import nearest_agents
 from dcvolt_gym.grid.flicker import WINDOW_S
 from dcvolt_gym.study.hosting import Result, Study
 from dcvolt_gym.study.limits import LIMITS
-from dcvolt_gym.study.meters import highest_of, lowest_of, scored_s
+from dcvolt_gym.study.meters import scored_s
+from dcvolt_gym.study.remedies import HIGHEST_C_RATE, REMEDIES, Remedy
 from dcvolt_gym.study.search import LimitSize, rounded
 from dcvolt_gym.study.sizing import size_of
 
+PARKED_SHARE = 0.5  # of the rating, on average
+MOST_EXEMPT_SHOWN = 5  # of each limit, in the terminal
 NOTHING = "-"
 
 
@@ -40,11 +43,11 @@ def answer(study: Study) -> str:
     if not best.mw:
         limits = dict.fromkeys(result.first.limit for result in study.results)
         start = "the smallest site tried" if any(result.first.held for result in study.results) else "no site at all"
-        broken = f"the {' or '.join(limits)} limit" + f" ({best.sizes.limited_at})" * (len(limits) == 1)
+        broken = f"the {' or '.join(limits)} limit" + f" ({_where(best)})" * (len(limits) == 1)
         return f"No size can be given: even with {start}, the feeder breaks {broken} under every controller."
     size = f"{megawatts(best.mw)} MW {where} with {label(best.name)}"
     if best.limited_by:
-        sentence = f"The feeder can host {size}, where {best.limited_by} sets the limit ({best.sizes.limited_at})"
+        sentence = f"The feeder can host {size}, where {best.limited_by} sets the limit ({_where(best)})"
     else:
         sentence = f"The feeder can host at least {size}: no limit was reached in the range searched"
     bare = next((result for result in study.results if result.name == "none" and result is not best), None)
@@ -62,6 +65,20 @@ def verdict(study: Study) -> str:
 
 def notes(study: Study) -> Iterator[str]:
     results = study.results
+    yield from _on_exemptions(study)
+    if names := [label(each.name) for each in results if each.limited_at and each.limited_at.is_service]:
+        yield (
+            f"With {listed(names)}, the size is set at a house's service, and not on the primary feeder. A new service "
+            "transformer or drop may lift that limit, and --primary-only shows by how much."
+        )
+    for result in results:
+        if (held := result.first.held) and abs(held.standing_share) >= PARKED_SHARE:
+            yield (
+                f"With {label(result.name)}, {megawatts(result.mw)} MW rests on the sites' inverters standing at "
+                f"{abs(held.standing_share):.0%} of their rating on average, as a capacitor bank or a reactor would."
+                + ' start = "zero" shows what it does from rest.'
+                * (study.plant.scenario.inverters.start != "zero")
+            )
     for limit in study.allowed:
         if names := [label(each.name) for each in results if each.limit_sizes[limit].held is None]:
             yield f"With {listed(names)}, the feeder breaks the {limit} limit even with no site."
@@ -79,7 +96,20 @@ def notes(study: Study) -> Iterator[str]:
         yield f"With {listed(names)}, no limit was reached up to {top} MW. Search further with --max-mw."
     if "flicker" in study.allowed and scored_s(study.plant) < WINDOW_S:
         yield f"Pst is defined over {WINDOW_S:g} s, and only {scored_s(study.plant):g} s of an episode are scored."
-    yield from study.policy_notes
+    if any(remedy.figures.get("is_product") is False for each in results for remedy in each.remedies.values()):
+        yield (
+            f"Storage marked 'no product' is no battery that exists: those made for power reach about "
+            f"{HIGHEST_C_RATE:g}C. It takes supercapacitors or a flywheel, or a battery with the larger energy given."
+        )
+    yield from study.warnings
+
+
+def _on_exemptions(study: Study) -> Iterator[str]:
+    counts = Counter(limit for limit, _ in dict.fromkeys(each[:2] for each in study.exemptions))
+    if counts:
+        places = listed([f"the {limit} limit at {count:,} place{'s' * (count > 1)}" for limit, count in counts.items()])
+        nearly = ", with the services that nearly do" * bool(getattr(study.plant.feeder, "service_buses", ()))
+        yield f"With no site the feeder already breaks {places}{nearly}. That is exempt unless a site worsens it."
 
 
 def size_table(study: Study) -> Table:
@@ -90,7 +120,8 @@ def size_table(study: Study) -> Table:
             megawatts(result.mw),
             *(_limit_size(result.limit_sizes[limit]) for limit in study.allowed),
             NOTHING if result.name == "none" else f"{result.setting.margin:g}",
-            result.sizes.limited_at or NOTHING,
+            f"{round(result.first.held.standing_mvar, 2) + 0.0:.2f}" if result.first.held else NOTHING,
+            _where(result) or NOTHING,
         ]
         for result in study.results
     ]
@@ -100,6 +131,7 @@ def size_table(study: Study) -> Table:
         "MW",
         *(limit.capitalize() for limit in study.allowed),
         "Margin p.u.",
+        "Standing MVAr",
         "Where",
     ]
     return Table("The largest size within all limits, and within each, in MW", header, rows, 2)
@@ -116,9 +148,34 @@ def own_size_table(study: Study) -> Table:
 
 def remedy_table(study: Study) -> Table:
     """The table has no rows if every controller passes."""
-    rows = [[label(each.name), _storage(each), _rating(each)] for each in study.results if not each.passes]
-    header = ["Controller", "Either storage", "Or inverters at the site"]
-    return Table(f"The least with which {megawatts(size_of(study.plant))} MW would pass", header, rows, 3)
+    rows = [
+        [label(result.name), kind, _takes(remedy), _as_toml(remedy)]
+        for result in study.results
+        for kind in REMEDIES
+        if (remedy := result.remedies.get(kind))
+    ]
+    header = ["Controller", "Remedy", "It takes", "For the scenario"]
+    return Table(
+        f"The least of each remedy, alone, with which {megawatts(size_of(study.plant))} MW passes", header, rows, 4
+    )
+
+
+def exempt_table(study: Study, most: int | None = None) -> Table:
+    """The table has the worst places of each limit first, and at most so many of each."""
+    rows, counts, is_scaled = [], Counter[str](), len(study.cases) > 1
+    for each in study.exemptions:
+        counts[each.limit] += 1
+        if most is None or counts[each.limit] <= most:
+            form = {"loading": ".0%", "taps": ".1f"}.get(each.limit, ".3f")
+            figures = [f"{each.without_site:{form}}", f"{each.allowed:{form}}", *[f"{each.load_scale:g}"] * is_scaled]
+            rows.append([each.limit, each.at, *figures])
+    part = f": {len(rows)} of {counts.total():,}, and the report has all" * (len(rows) < counts.total())
+    header = ["Limit", "Where", "With no site", "Allowed", *["Load scale"] * is_scaled]
+    return Table(f"Exempt, unless a site makes it worse{part}", header, rows, 2)
+
+
+def _where(result: Result) -> str:
+    return result.limited_at.words if result.limited_at else ""
 
 
 def _limit_size(bracket: LimitSize) -> str:
@@ -131,24 +188,34 @@ def _breaks(result: Result) -> str:
 
 
 def _own_figures(study: Study, result: Result) -> list[str]:
-    own, agents = result.sizes.own, sorted(set(nearest_agents(study.plant)))
+    own = result.sizes.own
     if own.point.collapsed:
         return [NOTHING] * (len(study.allowed) + 4)
     return [
         *(LIMITS[limit].show(own.point.figures[limit], rounded=True) for limit in study.allowed),
-        f"{lowest_of(own.extremes).voltage:.3f}",
-        f"{highest_of(own.extremes).voltage:.3f}",
-        f"{max(episode.q_peak_mvar[agents].sum() for episode in own.extremes):.2f}",
-        f"{own.loss_share:.1%}",
+        *(f"{moment.voltage:.3f}" for moment in own.moments),
+        f"{own.q_peak_mvar:.2f}",
+        NOTHING if own.loss_share is None else f"{own.loss_share:.1%}",
     ]
 
 
-def _storage(result: Result) -> str:
-    battery = result.storage
-    return f"{battery.mw:.3g} MW, {battery.mwh:.2g} MWh" if battery else "no smoothing is enough"
+def _takes(remedy: Remedy) -> str:
+    figures = remedy.figures
+    if remedy.table is None:
+        return f"not tried: {remedy.untried}" if remedy.untried else f"none is enough: {listed(remedy.left)} left"
+    if remedy.kind == "inverters":
+        return f"{figures['mva']:.3g} MVA at the sites ({figures['added_mva']:.3g} more)"
+    words = f"{figures['mw']:.3g} MW, {figures['mwh']:.2g} MWh, {megawatts(rounded(figures['c_rate']))}C"
+    at_most = f" (no product: at {HIGHEST_C_RATE:g}C it holds {figures['mw'] / HIGHEST_C_RATE:.2g} MWh)"
+    return words + at_most * (not figures["is_product"])
 
 
-def _rating(result: Result) -> str:
-    if result.rating:
-        return f"{result.rating.mva:.3g} MVA ({result.rating.added_mva:.3g} more)"
-    return "no rating tried is enough" if result.rating_tried else NOTHING
+def _as_toml(remedy: Remedy) -> str:
+    """Write the lines that go under `[[sites]]`, or for a rating under `[inverters]`."""
+
+    def pairs(table: Mapping[str, Any]) -> list[str]:
+        return [f"{key} = {value}" for key, value in table.items()]
+
+    if remedy.table is None or remedy.kind == "inverters":
+        return "".join(pairs(remedy.table or {})) or NOTHING
+    return f"{remedy.kind} = {{ {', '.join(pairs(remedy.table))} }}"

@@ -9,10 +9,9 @@ from matplotlib.figure import Figure
 from dcvolt_gym.grid.drawing import draw_tree
 from dcvolt_gym.sim.band import Band
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.study.controller import Detail
+from dcvolt_gym.study.detail import Detail
 from dcvolt_gym.study.hosting import Study
 from dcvolt_gym.study.limits import LIMITS
-from dcvolt_gym.study.meters import highest_of, lowest_of
 from dcvolt_gym.study.sizing import size_of
 
 WIDTH_IN = 4.4
@@ -61,7 +60,7 @@ def profile_figure(plant: Plant, detail: Detail, span: Span) -> Figure:
     """Plot every bus's voltage at the two worst moments: its lowest phase at one, and its highest at the other."""
     figure, (axes,) = _figure(3.0)
     feeder, tree = plant.feeder, draw_tree(plant.feeder)
-    lowest, highest = lowest_of(detail.extremes), highest_of(detail.extremes)
+    lowest, highest = detail.moments
     substation = np.flatnonzero(tree.places[tree.bus_of_node, 0] == 0)
     nodes = np.union1d(feeder.scored, substation[highest.voltages[substation] > 0.5])  # no neutrals
     sites, along = tree.bus_of_node[[own[0] for own in plant.site_nodes]], tree.places[:, 0]
@@ -81,8 +80,9 @@ def profile_figure(plant: Plant, detail: Detail, span: Span) -> Figure:
 def episode_figure(plant: Plant, detail: Detail, span: Span, q_span: Span) -> Figure:
     figure, (load, voltage, q) = _figure(4.4, (1, 1.8, 1))
     series = detail.series
-    load.plot(series.time_s, series.load_mw, color=INK, linewidth=0.9)
-    load.set(ylabel="Load, MW", ylim=(0, 1.1 * series.load_mw.max() or 1.0))
+    assert series is not None
+    load.plot(series.time_s, series.draw_mw, color=INK, linewidth=0.9)
+    load.set(ylabel="Draw, MW", ylim=(0, 1.1 * series.draw_mw.max() or 1.0))
     voltage.plot(series.time_s, series.highest, color=HIGH, linewidth=0.9)
     voltage.plot(series.time_s, series.lowest, color=LOW, linewidth=0.9)
     _show_band(voltage, plant.band, span)

@@ -1,143 +1,143 @@
 """One controller on one feeder: its setting, the sizes that it holds, and how it does at the scenario's size."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
-
 from dcvolt_gym.control.policy import Policy
-from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.play.playing import Trial, fresh_player, naming_the_policy
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.study.limits import Point, allowed_on, figure_of
-from dcvolt_gym.study.margins import Setting, WithMargin, choose, settings_for
-from dcvolt_gym.study.meters import (
-    Extremes,
-    ExtremesMeter,
-    Flickermeters,
-    MeterKind,
-    MeterSet,
-    Series,
-    TapCounters,
-    Timeline,
-    highest_of,
-    lowest_of,
-    most_loaded_of,
-    regulators_of,
-)
-from dcvolt_gym.study.search import binding, full_search
-from dcvolt_gym.study.sizing import at_size, changed, size_of
-from dcvolt_gym.support.arrays import Floats
+from dcvolt_gym.study.detail import Detail, detail_of
+from dcvolt_gym.study.judging import Broken, Episodes, Judge
+from dcvolt_gym.study.limits import Place, Point, worst_of
+from dcvolt_gym.study.load_cases import LoadCase, ProgressMeter
+from dcvolt_gym.study.margins import NoSupport, Setting, WithMargin, choose, settings_for
+from dcvolt_gym.study.meters import Meter, Timeline
+from dcvolt_gym.study.search import SearchRange, binding, confirmed_search, full_search
+from dcvolt_gym.study.sizing import at_size, size_of, without_support
+from dcvolt_gym.support.progress import Ticker
 
-
-class Detail(NamedTuple):
-    """One size in detail, on the test episodes."""
-
-    point: Point
-    extremes: list[Extremes]
-    loss_share: float
-    series: Series
+CLOSE_CALL = 0.05  # so near to the size that is held, the scenario's own is not left to a reduced model
 
 
 class Sizes(NamedTuple):
     points: list[Point]  # all that the chosen setting tried, on both splits
     own: Detail  # at the scenario's size
     shown: Detail  # the same, or where that collapses the largest size held
-    limited_at: str | None  # where the limit that binds is broken
+
+
+def episode_sets(test: Episodes) -> tuple[Episodes, Episodes]:
+    """Return the episodes that choose a setting, and the further ones that a remedy must pass too."""
+    return Episodes("validation", test.seed, -(-test.number // 2)), Episodes("test", test.seed + 1, 2 * test.number)
 
 
 @dataclass(frozen=True, eq=False)
 class Controller:
-    """A policy under study. `trial` has the scenario and the test episodes; validation plays half as many."""
+    """A policy under study. `trial` has the test episodes, and every size is played in each of the `cases`."""
 
     trial: Trial
-    largest_mw: float
+    cases: Sequence[LoadCase]
+    sizes: SearchRange
     margins: Sequence[float]
     setting: Setting = Setting()  # noqa: RUF009 (a tuple)
     validated: Sequence[Point] = ()
+    ticker: Ticker = field(default_factory=Ticker)
 
     @property
     def name(self) -> str:
         return self.trial.policy.name
 
+    @property
+    def episodes(self) -> Episodes:
+        return Episodes(self.trial.split, self.trial.seed, self.trial.episodes)
+
     @cached_property
     def plant(self) -> Plant:
-        """`none` is no support at all, and so does not hold a planned `q`."""
-        plant = Plant(self.trial.scenario)
-        idle = plant.scenario.inverters.model_copy(update={"start": "zero", "start_error_mvar": 0.0})
-        return changed(plant, inverters=idle) if self.name == "none" else plant
+        """The plant whose sites and inverters are varied. `none` is no support, and so holds no planned `q`."""
+        return without_support(self.cases[0].exact) if self.name == "none" else self.cases[0].exact
+
+    def on(self, episodes: Episodes) -> "Controller":
+        trial = replace(self.trial, split=episodes.split, seed=episodes.seed, episodes=episodes.number)
+        return replace(self, trial=trial)
 
     def choose_setting(self) -> tuple[Setting, list[Point]]:
-        def judge(setting: Setting, mw: float) -> Point:
-            return replace(self._on_validation(), setting=setting).play(at_size(self.plant, mw), in_full=False)[0]
+        validation = self.on(episode_sets(self.episodes)[0])
 
-        return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.largest_mw)
+        def judge(setting: Setting, mw: float) -> Point:
+            return replace(validation, setting=setting).judge(at_size(self.plant, mw), in_full=False)
+
+        return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.sizes)
 
     def find_sizes(self) -> Sizes:
-        own = self._detail(self.plant)
-        known = [own.point] if own.point.mw <= self.largest_mw else []
-        points = full_search(lambda mw: self.judge(at_size(self.plant, mw)), self.largest_mw, self.validated, known)
-        first = binding(points, "test")
-        shown = self._detail(at_size(self.plant, first.mw)) if own.point.collapsed else own
-        return Sizes(points, own, shown, first.failed and self._where_broken(first.limit, first.failed))
+        def screened(mw: float) -> Point:
+            return self.judge(at_size(self.plant, mw))
 
-    def judge(self, plant: Plant) -> Point:
-        return self.play(plant)[0]
+        own = self._detail(self.plant)
+        known = [own.point] if own.point.mw <= self.sizes.largest_mw else []
+        points = full_search(screened, self.sizes, self.validated, known)
+        if any(case.is_screened for case in self.cases):
+            points = confirmed_search(
+                screened, lambda mw: self.judge(at_size(self.plant, mw), exact=True), self.sizes, points
+            )
+            if 0 < own.point.mw - (held_mw := binding(points, "test").mw) < CLOSE_CALL * held_mw:
+                own = self._detail(self.plant, exact=True)
+        shown = self._detail(at_size(self.plant, binding(points, "test").mw)) if own.point.collapsed else own
+        return Sizes(points, own, shown)
+
+    def judge(self, plant: Plant, *, in_full: bool = True, exact: bool = False) -> Point:
+        """Play the plant's sites and inverters. Unless `in_full`, Pst counts as 0 where another limit is broken."""
+        return self._point(list(self.play(plant, exact=exact)), in_full=in_full)
 
     def passes(self, plant: Plant) -> bool:
-        return not self.play(plant, in_full=False)[0].exceeded
+        try:
+            return not any(judge.point(in_full=False).exceeded for judge in self.play(plant, until_broken=True))
+        except Broken:
+            return False
 
-    def _detail(self, plant: Plant) -> Detail:
-        point, metrics, meters = self.play(plant, ExtremesMeter, Timeline)
-        return Detail(point, meters.extremes(), float(metrics["loss_share"].mean()), meters.readings[Timeline][0])
+    def play(
+        self,
+        plant: Plant,
+        meter: Callable[[Plant], Meter] | None = None,
+        *,
+        exact: bool = False,
+        until_broken: bool = False,
+    ) -> Iterator[Judge]:
+        """Yield the judge of each load case, when it has been played, with one more `meter` if that is given."""
+        for case in self.cases:
+            judge = case.judge(plant, self.episodes, exact=exact)
+            what = f"Playing {size_of(plant):g} MW with {self.name}{' on the exact model' * exact}"
+            more = [ProgressMeter(self.ticker, what, plant), *([meter(judge.plant)] if meter else [])]
+            with self._policy(judge.plant) as policy:
+                judge.play(policy, *more, until_broken=until_broken)
+            yield judge
 
-    def play(self, plant: Plant, *extra: MeterKind, in_full: bool = True) -> tuple[Point, dict[str, Floats], MeterSet]:
-        """Play one size. Unless `in_full`, Pst counts as 0 where voltage or loading has already failed it."""
-        trial, allowed = self.trial, allowed_on(plant)
+    def _point(self, judges: Sequence[Judge], *, in_full: bool = True) -> Point:
+        points = [judge.point(in_full=in_full) for judge in judges]
+        for case, point in zip(self.cases, points, strict=True) if len(points) > 1 else ():
+            scale = f", at a load scale of {case.exact.scenario.load_scale:g}"
+            places = {limit: Place(place.words + scale, place.is_service) for limit, place in point.places.items()}
+            points[self.cases.index(case)] = point._replace(places=places)
+        return worst_of(points)
 
-        def point(metrics: dict[str, Floats], **metered: Floats) -> Point:
-            values = {"voltage": metrics["out_of_band_share"], "loading": metrics["loading_peak"], **metered}
-            figures = {name: figure_of(name, values.get(name, np.zeros(1)), trial.split) for name in allowed}
-            return Point(size_of(plant), trial.split, figures, allowed, bool(metrics["collapsed"].any()))
+    def _detail(self, plant: Plant, *, exact: bool = False) -> Detail:
+        timelines: list[Timeline] = []
 
-        def has_failed(simulator: Simulator) -> bool:
-            return simulator.envs == trial.episodes and bool(point(simulator.metrics()).exceeded)
+        def timeline(played: Plant) -> Timeline:
+            timelines.append(Timeline(played))
+            return timelines[-1]
 
-        flicker = Flickermeters if in_full else partial(Flickermeters, needless=has_failed)
-        kinds: dict[str, MeterKind] = {"flicker": flicker, "taps": TapCounters}
-        kinds = {limit: kind for limit, kind in kinds.items() if limit in allowed}
-        meters = MeterSet([*extra, *kinds.values()])
-        with self._policy(plant) as policy:
-            metrics = episode_metrics(plant, policy, trial.split, trial.seed, trial.episodes, meters)
-        return point(metrics, **{limit: meters.joined(kind) for limit, kind in kinds.items()}), metrics, meters
-
-    def _where_broken(self, limit: str, failed: Point) -> str:
-        """Name where a limit is broken, by playing the smallest size that failed again with more meters."""
-        if failed.collapsed:
-            return "it collapses"
-        plant, player = at_size(self.plant, failed.mw), self._on_validation() if failed.split == "validation" else self
-        meters = player.play(plant, ExtremesMeter, in_full=limit == "flicker")[2]
-        if limit == "loading":
-            return str(most_loaded_of(meters.extremes()).element)
-        if limit == "flicker":
-            return f"at {plant.scenario.sites[meters.joined(Flickermeters).max(axis=0).argmax()].bus}"
-        if limit == "taps":
-            return regulators_of(plant)[int(meters.joined(TapCounters).mean(axis=0).argmax())]
-        lowest, highest = lowest_of(meters.extremes()), highest_of(meters.extremes())
-        sides = [f"low at {lowest.node}"] * (lowest.voltage < plant.band.low)
-        return ", ".join(sides + [f"high at {highest.node}"] * (highest.voltage > plant.band.high))
-
-    def _on_validation(self) -> "Controller":
-        return replace(self, trial=replace(self.trial, split="validation", episodes=-(-self.trial.episodes // 2)))
+        judges = list(self.play(plant, timeline, exact=exact))
+        return detail_of(self._point(judges), self.cases, judges, timelines)
 
     @contextmanager
     def _policy(self, plant: Plant) -> Iterator[Policy]:
         if self.setting.gain_share is not None:
             yield self.setting.droop()  # its deadband has the margin in it
+            return
+        if self.name == "none":
+            yield NoSupport()
             return
         with naming_the_policy(self.trial), fresh_player(self.trial, plant, 0) as player:
             yield WithMargin(player, self.setting.margin) if self.setting.margin else player

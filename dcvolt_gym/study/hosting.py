@@ -1,25 +1,28 @@
 """A study from end to end: every controller chooses its setting, finds its sizes, and is given remedies."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcvolt_gym.control.loading.lookup import PRIVILEGED, shipped_name, unmistakable_name
-from dcvolt_gym.control.policy import NotApplicable
 from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.policies import LoadedPolicy, default_policies, load_policy
 from dcvolt_gym.play.workers import Workers
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.study.controller import Controller, Sizes
-from dcvolt_gym.study.limits import allowed_on
+from dcvolt_gym.study.controller import Controller, Sizes, episode_sets
+from dcvolt_gym.study.exemptions import Exemption
+from dcvolt_gym.study.input_warnings import input_warnings
+from dcvolt_gym.study.judging import Episodes
+from dcvolt_gym.study.limits import Place, allowed_on
+from dcvolt_gym.study.load_cases import LoadCase, load_case
 from dcvolt_gym.study.margins import Setting, margins_for
-from dcvolt_gym.study.remedies import Battery, Rating, can_add_rating, least_rating, least_storage
-from dcvolt_gym.study.search import LimitSize, binding, limit_size
-from dcvolt_gym.study.sizing import as_studied, loadability_mw
+from dcvolt_gym.study.remedies import REMEDIES, Remedy
+from dcvolt_gym.study.search import LimitSize, SearchRange, binding, limit_size
+from dcvolt_gym.study.sizing import as_studied, at_load_scale, size_of
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.workers import default_jobs, kept_workers, map_unordered
 
@@ -30,16 +33,20 @@ STAGES = 3
 Job = tuple[Callable[[Controller], Any], Controller]
 
 
+class Failure(NamedTuple):
+    """What a job returns where its controller cannot play, so that the others' work is not lost."""
+
+    reason: str
+
+
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What the study found for one controller. A remedy is None where none is needed, or none was enough."""
+    """What the study found for one controller. It has no remedies where none is needed."""
 
     name: str
     setting: Setting
     sizes: Sizes
-    storage: Battery | None = None
-    rating: Rating | None = None
-    rating_tried: bool = False
+    remedies: dict[str, Remedy] = field(default_factory=dict)
 
     @cached_property
     def limit_sizes(self) -> dict[str, LimitSize]:
@@ -58,6 +65,11 @@ class Result:
         return self.first.limit if self.first.failed else None
 
     @property
+    def limited_at(self) -> Place | None:
+        failed = self.first.failed
+        return failed and (Place("it collapses") if failed.collapsed else failed.places[self.first.limit])
+
+    @property
     def validation_mw(self) -> float:
         return binding([point for point in self.sizes.points if point.split == "validation"], "validation").mw
 
@@ -69,17 +81,27 @@ class Result:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    plant: Plant  # as studied
+    cases: Sequence[LoadCase]
     largest_mw: float
     margins: Sequence[float]
     seed: int
     episodes: int
     results: list[Result]
-    policy_notes: list[str]  # on controllers that could not be played, or were not trained for such a feeder
+    policies: Mapping[str, LoadedPolicy]
+    warnings: list[str]  # about the inputs, and controllers that could not play or were not trained for such a feeder
+
+    @property
+    def plant(self) -> Plant:
+        """The scenario as it was studied, at its first load scale."""
+        return self.cases[0].exact
 
     @cached_property
     def allowed(self) -> dict[str, float]:
         return allowed_on(self.plant)
+
+    @property
+    def exemptions(self) -> list[Exemption]:
+        return [exemption for case in self.cases for exemption in case.exemptions]
 
     @property
     def best(self) -> Result:
@@ -96,54 +118,62 @@ def run_study(
     seed: int = 0,
     largest_mw: float | None = None,
     margins: Sequence[float] = (),
+    load_scales: Sequence[float] = (),
     remedies: bool = True,
 ) -> Study:
     """Study the scenario under each policy. By default the search ends where the unsupported feeder collapses."""
     workers = workers or Workers()
     if largest_mw is not None and not 0 < largest_mw < math.inf:
         raise InputError(f"--max-mw is {largest_mw:g}. Give the largest size to try, above 0.")
-    margins, loaded = margins_for(scenario.band, margins), _load_policies(policies, workers)
-    plant = as_studied(scenario)
-    largest_mw = largest_mw or loadability_mw(plant)
-    Simulator(plant, 1).start_all(seed)  # compiles the step once, and not in every worker
-    apart = bool(workers.scheduler) or (workers.jobs or default_jobs()) > 1
-    trials = [
-        Trial(each, plant.scenario, "test", seed, episodes, replace(workers.limit, may_exit=apart)) for each in loaded
+    if wrong := [scale for scale in load_scales if not 0 <= scale < math.inf]:
+        raise InputError(f"--load-scale is {wrong[0]:g}. Give a factor on the feeder's own loads, such as 0.3 or 1.")
+    margins, loaded = margins_for(scenario.band, margins), _load(policies, workers)
+    plant, test = as_studied(scenario), Episodes("test", seed, episodes)
+    plants = [at_load_scale(plant, scale) for scale in dict.fromkeys(load_scales)] or [plant]
+    cases = [load_case(each, test, episode_sets(test)) for each in plants]
+    loadability_mw = min(case.loadability_mw for case in cases)
+    sizes = SearchRange(largest_mw or loadability_mw, loadability_mw, size_of(plant))
+    Simulator(cases[0].screen, 1).start_all(seed)  # compiles the step once, and not in every worker
+    is_apart = bool(workers.scheduler) or (workers.jobs or default_jobs()) > 1
+    limit = replace(workers.limit, may_exit=True) if is_apart else workers.limit
+    controllers = [
+        Controller(Trial(each, plant.scenario, *test, limit), cases, sizes, margins) for each in loaded.values()
     ]
-    controllers = [Controller(trial, largest_mw, margins) for trial in trials]
 
     with kept_workers() as kept:
-        results, skipped = _investigate(controllers, partial(_run_jobs, workers, kept), remedies=remedies)
+        results, failures = _investigate(controllers, partial(_run_jobs, workers, kept), remedies=remedies)
     untrained = [
-        f"This feeder is outside the training of {each.name}, which was trained {why}."
-        for each in loaded
-        if each.training and each.name not in skipped and (why := each.training.beyond(plant))
+        f"This feeder is outside the training of {result.name}, which was trained {why}."
+        for result in results
+        if (training := loaded[result.name].training) and (why := training.beyond(plant))
     ]
-    return Study(plant, largest_mw, margins, seed, episodes, results, [*skipped.values(), *untrained])
+    warnings = [*failures, *untrained, *input_warnings(scenario, plant)]
+    return Study(cases, sizes.largest_mw, margins, seed, episodes, results, loaded, warnings)
 
 
 def _investigate(
-    controllers: list[Controller], do: Callable[[int, Sequence[Job]], list[Any]], *, remedies: bool
-) -> tuple[list[Result], dict[str, str]]:
-    choices = list(zip(controllers, do(0, [(_choose_setting, each) for each in controllers]), strict=True))
-    skipped = {controller.name: choice for controller, choice in choices if isinstance(choice, str)}
-    if len(skipped) == len(controllers):
-        raise InputError(" ".join(skipped.values()))
-    controllers = [replace(each, setting=own[0], validated=own[1]) for each, own in choices if each.name not in skipped]
+    controllers: list[Controller], run: Callable[[int, Sequence[Job]], list[Any]], *, remedies: bool
+) -> tuple[list[Result], list[str]]:
+    failures: list[str] = []
 
-    sizes = do(1, [(Controller.find_sizes, controller) for controller in controllers])
-    results = {each: Result(each.name, each.setting, own) for each, own in zip(controllers, sizes, strict=True)}
+    def done(stage: int, jobs: Sequence[Job]) -> list[tuple[Job, Any]]:
+        values = run(stage, jobs)
+        failures.extend(value.reason for value in values if isinstance(value, Failure))
+        return [(job, value) for job, value in zip(jobs, values, strict=True) if not isinstance(value, Failure)]
 
-    failing = [controller for controller in controllers if remedies and not results[controller].passes]
-    jobs: list[Job] = [(least_rating, controller) for controller in failing if can_add_rating(controller)]
-    jobs += [(least_storage, controller) for controller in failing]
-    for (find, controller), remedy in zip(jobs, do(2, jobs), strict=True):
-        found = {"storage": remedy} if find is least_storage else {"rating": remedy, "rating_tried": True}
-        results[controller] = replace(results[controller], **found)
-    return list(results.values()), skipped
+    chosen = done(0, [(Controller.choose_setting, each) for each in controllers])
+    controllers = [replace(each, setting=setting, validated=points) for (_, each), (setting, points) in chosen]
+    sized = done(1, [(Controller.find_sizes, each) for each in controllers])
+    results = {each: Result(each.name, each.setting, sizes) for (_, each), sizes in sized}
+    if not results:
+        raise InputError(" ".join(failures))
+    failing = [each for each, result in results.items() if remedies and not result.passes]
+    for (_, each), remedy in done(2, [(find, each) for each in failing for find in REMEDIES.values()]):
+        results[each].remedies[remedy.kind] = remedy
+    return list(results.values()), list(dict.fromkeys(failures))
 
 
-def _load_policies(policies: Sequence[str], workers: Workers) -> list[LoadedPolicy]:
+def _load(policies: Sequence[str], workers: Workers) -> dict[str, LoadedPolicy]:
     names = dict.fromkeys(policies) or [name for name in map(unmistakable_name, COMPARED) if name in default_policies()]
     loaded: dict[str, LoadedPolicy] = {}
     for name in names:
@@ -152,7 +182,7 @@ def _load_policies(policies: Sequence[str], workers: Workers) -> list[LoadedPoli
         new = load_policy(name, None, workers.limit)
         if loaded.setdefault(new.name, new).digest != new.digest:
             raise InputError(f"Two different policies are called {new.name}. Rename one's file or folder.")
-    return list(loaded.values())
+    return loaded
 
 
 def _run_jobs(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]) -> list[Any]:
@@ -160,9 +190,9 @@ def _run_jobs(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]
     values: dict[int, Any] = {}
     workers.progress(stage, STAGES)
     numbered = list(enumerate(jobs))[::-1]
-    done = map_unordered(_run, numbered, jobs=workers.jobs, scheduler=workers.scheduler, kept=kept)
-    for (number, _), result in done:
-        values[number] = result
+    done = map_unordered(_run, numbered, jobs=workers.jobs, scheduler=workers.scheduler, kept=kept, if_lost=_lost)
+    for (number, _), value in done:
+        values[number] = value
         workers.progress(stage * len(jobs) + len(values), STAGES * len(jobs))
     workers.progress(stage + 1, STAGES)
     return [values[number] for number in range(len(jobs))]
@@ -170,12 +200,14 @@ def _run_jobs(workers: Workers, kept: list[Any], stage: int, jobs: Sequence[Job]
 
 def _run(numbered: tuple[int, Job]) -> Any:
     _, (function, controller) = numbered
-    return function(controller)
-
-
-def _choose_setting(controller: Controller) -> Any:
-    """Return the controller's setting, or else the reason why it cannot play this scenario."""
     try:
-        return controller.choose_setting()
-    except NotApplicable as error:
-        return str(error)
+        return function(controller)
+    except InputError as error:
+        return Failure(str(error))
+
+
+def _lost(numbered: tuple[int, Job]) -> Failure:
+    return Failure(
+        f"The process that played {numbered[1][1].name} died each time: a crash in compiled code, too little memory, "
+        "or a hang past the time limit."
+    )

@@ -1,6 +1,6 @@
-"""The four limits: which apply to a feeder, and how a set of episodes is judged against each."""
+"""The limits: which apply to a feeder, and what one size that was played shows of each."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,17 @@ LIMITS = {
     "loading": Limit("loading", "Highest loading", "%", 100, 0, smooth=True),
     "flicker": Limit("pst", "Pst", "", 1, 2, smooth=True),
     "taps": Limit("tap_steps_per_hour", "Tap steps an hour", "", 1, 1, smooth=False),
+    "extreme": Limit("extreme_deviation", "Largest deviation", "%", 100, 1, smooth=True),
+    "step": Limit("step", "Largest step", "%", 100, 2, smooth=True),
+    "ramp": Limit("ramp_mw", "Largest ramp", " MW", 1, 2, smooth=True),
 }
+
+
+class Place(NamedTuple):
+    """Where a limit's figure is worst."""
+
+    words: str
+    is_service: bool = False  # a house's node, line or transformer
 
 
 class Point(NamedTuple):
@@ -40,6 +50,9 @@ class Point(NamedTuple):
     figures: Mapping[str, float]
     allowed: Mapping[str, float]
     collapsed: bool = False  # in any episode, which breaks every limit
+    places: Mapping[str, Place] = {}
+    standing_mvar: float = 0.0  # the mean reactive power of all inverters together
+    standing_share: float = 0.0  # of the sites' inverters alone, over their rating
 
     def exceeds(self, limit: str) -> bool:
         return self.figures[limit] > self.allowed[limit] or (self.collapsed and limit == "voltage")
@@ -52,6 +65,16 @@ class Point(NamedTuple):
         return [limit for limit in self.allowed if self.exceeds(limit)]
 
 
+def worst_of(points: Sequence[Point]) -> Point:
+    """Join the points of one size at several load scales. For each limit the worst decides."""
+    worst = {limit: max(points, key=lambda point: point.figures[limit]) for limit in points[0].allowed}
+    return max(points, key=lambda point: abs(point.standing_mvar))._replace(
+        figures={limit: point.figures[limit] for limit, point in worst.items()},
+        places={limit: point.places[limit] for limit, point in worst.items()},
+        collapsed=any(point.collapsed for point in points),
+    )
+
+
 def not_applying(plant: Plant) -> dict[str, str]:
     """Return the limits that are not judged on this plant, each with the reason."""
     reasons = {}
@@ -59,6 +82,8 @@ def not_applying(plant: Plant) -> dict[str, str]:
         reasons["loading"] = "the feeder gives no ratings"
     if not regulators_of(plant):
         reasons["taps"] = "the feeder has no regulator"
+    if plant.scenario.limits.ramp_mw is None:
+        reasons["ramp"] = "no ramp_mw was given"
     return reasons | dict.fromkeys(plant.scenario.limits.ignore, "it was set aside")
 
 
@@ -67,14 +92,7 @@ def allowed_on(plant: Plant) -> dict[str, float]:
     return {name: getattr(settings, limit.setting) for name, limit in LIMITS.items() if name not in absent}
 
 
-def figure_of(limit: str, values: Floats, split: str) -> float:
-    """Reduce `(episodes, sites or regulators)` to the one figure that is judged. The worst column counts.
-
-    Loading and flicker may never pass their limits. The other two are rates, so episodes are averaged.
-    """
-    values = np.nan_to_num(values).reshape(len(values), -1)
-    if limit in ("loading", "flicker"):
-        return float(values.max())
+def rate_of(values: Floats, split: str) -> Floats:
+    """Average over the episodes on the first axis. On test episodes, add two standard errors."""
     error = values.std(axis=0, ddof=1) / np.sqrt(len(values)) if split == "test" and len(values) > 1 else 0.0
-    rate = float((values.mean(axis=0) + STANDARD_ERRORS * error).max())
-    return min(rate, 1.0) if limit == "voltage" else rate
+    return np.asarray(values.mean(axis=0) + STANDARD_ERRORS * error)

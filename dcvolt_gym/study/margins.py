@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcvolt_gym.control.all_rows import ALL_KINDS
 from dcvolt_gym.control.policy import Context, Policy, band_of
-from dcvolt_gym.control.rules.droop import Droop
+from dcvolt_gym.control.rules.battery import ChargeRule
+from dcvolt_gym.control.rules.droop import Droop, NoControl
 from dcvolt_gym.sim.band import Band
 from dcvolt_gym.sim.step.layout import HIGHEST, LATEST, VOLTAGE_BOUND
 from dcvolt_gym.study.limits import Point
-from dcvolt_gym.study.search import TOLERANCES, binding, limit_size, rough_search
+from dcvolt_gym.study.search import TOLERANCES, SearchRange, binding, limit_size, rough_search
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
 
@@ -29,8 +31,16 @@ class Setting(NamedTuple):
         return Droop(deadband=self.deadband, gain_share=self.gain_share)
 
 
+class NoSupport(NoControl):
+    """A study's `none`: the inverters give nothing, but a site's battery works, by the switching rule."""
+
+    battery_rule: Any = ChargeRule
+
+
 class WithMargin:
-    """Shows a policy a narrower band than the one that it is judged on."""
+    """Shows a policy a narrower band than the one that it is judged on. It must be one that takes every agent's row."""
+
+    kinds = ALL_KINDS
 
     def __init__(self, policy: Policy, margin: float) -> None:
         self._policy, self._margin = policy, margin
@@ -39,10 +49,11 @@ class WithMargin:
         band = band_of(context)
         shown = Band(round(band.low + self._margin, 12), round(band.high - self._margin, 12))
         self._scale = np.float32(band.half_width / shown.half_width)
+        self._inverters = context.kinds.count("inverter")
         self._policy.reset(replace(context, band=shown))
 
     def act(self, observation: Floats32) -> Any:
-        voltages = observation[..., LATEST : HIGHEST + 1]
+        voltages = observation[:, : self._inverters, LATEST : HIGHEST + 1]
         np.maximum(np.minimum(voltages * self._scale, VOLTAGE_BOUND), -VOLTAGE_BOUND, out=voltages)
         return self._policy.act(observation)
 
@@ -69,7 +80,7 @@ def settings_for(policy: str, band: Band, margins: Sequence[float]) -> list[Sett
 
 
 def choose(
-    play: Callable[[Setting, float], Point], settings: Sequence[Setting], largest_mw: float
+    play: Callable[[Setting, float], Point], settings: Sequence[Setting], sizes: SearchRange
 ) -> tuple[Setting, list[Point]]:
     """Return the setting that holds the largest size, and its points. The voltage limit's size breaks near ties.
 
@@ -79,7 +90,7 @@ def choose(
     for setting in settings:
         tried: list[Point] = []
         if not searched or _may_beat(searched[_best(searched)], lambda mw: play(setting, mw), tried):  # noqa: B023
-            searched[setting] = rough_search(lambda mw: play(setting, mw), largest_mw, tried)  # noqa: B023
+            searched[setting] = rough_search(lambda mw: play(setting, mw), sizes, tried)  # noqa: B023
     return _best(searched), searched[_best(searched)]
 
 

@@ -1,44 +1,72 @@
 """One policy's play in an engineer's terms, for `dcvolt run`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from dcvolt_gym.control.rollout import Recorder, Trajectory
 from dcvolt_gym.play.playing import Progress, Trial, mean_metrics
 from dcvolt_gym.sim.plant import Plant
+from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.study.answer import NOTHING, Table
+from dcvolt_gym.study.loading import LoadingMeter
 from dcvolt_gym.study.meters import (
-    Extremes,
-    ExtremesMeter,
-    Flickermeters,
+    HIGH,
+    LOW,
+    STEP_WINDOW_S,
+    InverterMeter,
     MeterSet,
-    highest_of,
-    lowest_of,
-    most_loaded_of,
+    SiteMeter,
+    VoltageMeter,
     regulators_of,
 )
-from dcvolt_gym.support.arrays import Floats
 
-METERED_EPISODES = 32  # meters take several times as long as the episodes that they watch
+METERED_EPISODES = 32  # meters take longer than the episodes that they watch
 MOST_INVERTERS_SHOWN = 12
 
 Readings = dict[str, Any]
 
 
-def take_readings(trial: Trial, plant: Plant, progress: Progress | None = None) -> Readings:
-    """Return the mean of each metric, and the keys that docs/study.md lists for `run --json`."""
-    meters = MeterSet([ExtremesMeter, Flickermeters], METERED_EPISODES)
-    means = mean_metrics(trial, plant, progress, meters)
-    extremes = meters.extremes()
+def take_readings(
+    trial: Trial, plant: Plant, progress: Progress | None = None, trajectories: list[Trajectory] | None = None
+) -> Readings:
+    """Return the mean of each metric, and the keys that docs/study.md lists for `run --json`, all from one play.
+
+    The first episode is added to `trajectories`, if they are given.
+    """
+    voltages, sites, inverters, loading = VoltageMeter(plant), SiteMeter(), InverterMeter(), LoadingMeter()
+    is_rated = plant.scenario.physics == "ac" and plant.skeleton.feeder.rated
+    meters = MeterSet([voltages, sites, inverters, *([loading] if is_rated else [])], METERED_EPISODES)
+    firsts: list[tuple[Plant, Recorder]] = []
+
+    def watcher(simulator: Simulator) -> Callable[[], None] | None:
+        if not (read := meters(simulator)) or firsts:
+            return read
+        recorder = Recorder(simulator)
+
+        def watch() -> None:
+            if not firsts:
+                firsts.append((simulator.plant_of(0), recorder))
+            read()
+            if trajectories is not None:
+                recorder()
+
+        return watch
+
+    means = mean_metrics(trial, plant, progress, watcher)
+    (first, recorder), names, is_read = firsts[0], plant.skeleton.feeder.node_names, bool(voltages.cases)
+    if trajectories is not None:
+        trajectories.append(recorder.trajectory())
     return {
         **means,
         "loading_peak": means["loading_peak"] or None,
-        "voltage_lowest_at": lowest_of(extremes).node if extremes else None,
-        "voltage_highest_at": highest_of(extremes).node if extremes else None,
-        "loading_peak_at": most_loaded_of(extremes).element if extremes else None,
-        "sites": _sites(plant, meters.joined(Flickermeters)),
-        "inverters": _inverters(plant, extremes[:1] if plant.varied else extremes),
+        "loading_highest": max(loading.peaks.values(), default=None),
+        "voltage_lowest_at": names[voltages.extremes[LOW].argmin()] if is_read else None,
+        "voltage_highest_at": names[voltages.extremes[HIGH].argmax()] if is_read else None,
+        "loading_peak_at": max(loading.peaks, key=loading.peaks.__getitem__, default=None),
+        "sites": _sites(plant, sites),
+        "inverters": _inverters(plant, first, inverters) if is_read else [],
     }
 
 
@@ -46,7 +74,7 @@ def grid_table(plant: Plant, plays: Mapping[str, Readings]) -> Table:
     """Tabulate the grid's readings. A column is left out where the physics or the feeder has nothing to put in it."""
     rows = [{"Policy": name, **_grid_cells(plant, readings)} for name, readings in plays.items()]
     header = [heading for heading in rows[0] if any(row[heading] != NOTHING for row in rows)]
-    title = "The grid: means over the episodes, and the place where it was worst in any."
+    title = "The grid: means over the episodes, but for the highest loading, and the place where it was worst in any."
     return Table(title, header, [[row[heading] for heading in header] for row in rows])
 
 
@@ -72,26 +100,30 @@ def _peaks(inverter: tuple[Readings, ...]) -> list[float]:
     return [each["q_peak_var"] for each in inverter]
 
 
-def _sites(plant: Plant, pst: Floats) -> list[Readings]:
-    """Return each site's readings. On generated feeders the sites go by their numbers."""
-    buses = range(1, pst.shape[1] + 1) if plant.varied else [site.bus for site in plant.scenario.sites]
-    known = [levels[~np.isnan(levels)] for levels in pst.T]
-    return [{"bus": bus, "pst": float(own.mean()) if len(own) else None} for bus, own in zip(buses, known, strict=True)]
-
-
-def _inverters(plant: Plant, extremes: list[Extremes]) -> list[Readings]:
-    if not extremes:
-        return []
-    peaks, ratings = np.max([episode.q_peak_mvar for episode in extremes], axis=0), extremes[0].ratings_mva
+def _sites(plant: Plant, meter: SiteMeter) -> list[Readings]:
+    """Return each site's means over the episodes. On generated feeders the sites go by their numbers."""
+    figures = {"pst": meter.pst(plant), "step": meter.step(), "ramp_mw": meter.ramp_mw(STEP_WINDOW_S)}
+    buses = range(1, figures["pst"].shape[1] + 1) if plant.varied else [site.bus for site in plant.scenario.sites]
     return [
-        {"bus": bus, "q_peak_var": peak * 1e6, "rating_va": round(rating * 1e6, 3) if rating < np.inf else None}
+        {"bus": bus}
+        | {key: None if np.isnan(own[:, at]).all() else float(np.nanmean(own[:, at])) for key, own in figures.items()}
+        for at, bus in enumerate(buses)
+    ]
+
+
+def _inverters(plant: Plant, first: Plant, meter: InverterMeter) -> list[Readings]:
+    """`first` is the first episode's plant, which alone counts where each episode has its own."""
+    base_va = first.feeder.base_mva * 1e6
+    peaks, ratings = meter.peaks[: 1 if plant.varied else None].max(axis=0) * base_va, first.ratings * base_va
+    return [
+        {"bus": bus, "q_peak_var": peak, "rating_va": round(rating, 3) if rating < np.inf else None}
         for bus, peak, rating in zip(plant.scenario.inverter_buses, peaks.tolist(), ratings.tolist(), strict=True)
     ]
 
 
 def _grid_cells(plant: Plant, readings: Readings) -> dict[str, str]:
-    def placed(key: str, form: str) -> str:
-        where = readings[f"{key}_at"]
+    def placed(key: str, form: str, place: str = "") -> str:
+        where = readings[f"{place or key}_at"]
         return f"{readings[key]:{form}} at {where}" if where and not readings["collapsed"] else NOTHING
 
     regulated = plant.scenario.physics == "ac" and regulators_of(plant.skeleton)
@@ -99,10 +131,11 @@ def _grid_cells(plant: Plant, readings: Readings) -> dict[str, str]:
         "Lowest p.u.": "collapses" if readings["collapsed"] else placed("voltage_lowest", ".3f"),
         "Highest p.u.": placed("voltage_highest", ".3f"),
         "Losses": f"{readings['loss_share']:.1%}" if readings["loss_share"] else NOTHING,
-        "Most loaded": placed("loading_peak", ".0%"),
+        "Most loaded": placed("loading_highest", ".0%", "loading_peak"),
         "Tap steps": f"{readings['tap_steps']:.1f}" if regulated else NOTHING,
     }
     for site in readings["sites"]:
-        heading = f"Pst at {'site ' * plant.varied}{site['bus']}"
-        cells[heading] = NOTHING if site["pst"] is None else f"{site['pst']:.2f}"
+        for key, heading, form in (("pst", "Pst", ".2f"), ("step", "Step", ".1%"), ("ramp_mw", "MW in 1 s", ".2f")):
+            figure = NOTHING if site[key] is None else f"{site[key]:{form}}"
+            cells[f"{heading} at {'site ' * plant.varied}{site['bus']}"] = figure
     return cells

@@ -14,7 +14,7 @@ from dcvolt_gym.study import answer, charts
 from dcvolt_gym.study.assumptions import assumptions
 from dcvolt_gym.study.hosting import Study
 from dcvolt_gym.study.limits import LIMITS
-from dcvolt_gym.study.meters import highest_of, lowest_of, most_loaded_of
+from dcvolt_gym.study.provenance import Provenance
 from dcvolt_gym.study.sizing import size_of
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.writing import refuse_to_overwrite, write_atomically
@@ -34,7 +34,7 @@ def check_place(folder: Path, *, overwrite: bool) -> None:
         refuse_to_overwrite(page, overwrite=overwrite)
 
 
-def write_report(folder: Path, study: Study) -> Path:
+def write_report(folder: Path, study: Study, origin: Provenance) -> Path:
     template, style = ((_PARTS / name).read_text(encoding="utf-8") for name in ("report.html", "report.css"))
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     with matplotlib.rc_context(charts.STYLE):
@@ -45,11 +45,13 @@ def write_report(folder: Path, study: Study) -> Path:
         own_mw=answer.megawatts(size_of(study.plant)),
         answer=answer.answer(study),
         verdict=answer.verdict(study),
-        notes=list(answer.notes(study)),
+        notes=[*answer.notes(study), *origin.notices],
+        origin=origin,
+        exempt=answer.exempt_table(study),
         sizes=answer.size_table(study),
         own_size=answer.own_size_table(study),
         remedies=answer.remedy_table(study),
-        assumptions=assumptions(study),
+        assumptions=assumptions(study, origin),
         **_bars(study),
         **pictures,
     )
@@ -84,17 +86,18 @@ def _details(study: Study) -> list[dict[str, Any]]:
     """Draw the first controller and the best one in detail, on the same scales."""
     pair = {each.name: each.sizes.shown for each in (study.results[0], study.best)}
     shown = {name: detail for name, detail in pair.items() if not detail.point.collapsed}
-    moments = [pick(each.extremes) for each in shown.values() for pick in (lowest_of, highest_of)]
+    moments = [moment for each in shown.values() for moment in each.moments]
     span = _around([*study.plant.band, *(moment.voltage for moment in moments)])
-    q_span = _around([0.0, *(q for each in shown.values() for q in each.series.q_mvar)])
+    q_span = _around([0.0, *(q for each in shown.values() if each.series for q in each.series.q_mvar)])
     return [
         {
             "name": answer.label(name),
             "mw": answer.megawatts(detail.point.mw),
             "is_own": detail.point.mw == size_of(study.plant),
-            "lowest": lowest_of(detail.extremes),
-            "highest": highest_of(detail.extremes),
-            "loaded": most_loaded_of(detail.extremes),
+            "lowest": detail.moments[0],
+            "highest": detail.moments[1],
+            "loading": detail.point.figures.get("loading"),
+            "loaded": detail.point.places.get("loading"),
             "profile": _embedded(charts.profile_figure(study.plant, detail, span)),
             "episode": _embedded(charts.episode_figure(study.plant, detail, span, q_span)),
         }

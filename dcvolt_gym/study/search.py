@@ -7,14 +7,33 @@ from typing import NamedTuple
 
 from dcvolt_gym.study.limits import LIMITS, Point
 
-RUNGS = 10  # evenly up to the largest size searched
+RUNGS = 10
 TOLERANCES = {"validation": 0.04, "test": 0.01}  # of the size
 COLLAPSE_TOLERANCE = 0.1  # where it only ends the search for another limit: such episodes are slow to solve
-SMALLEST_SHARE = 1e-4  # of the largest size: anything less counts as no site
+SMALLEST_SHARE = 1e-3
 WIDEST_GAP = 0.3  # between the sizes tried below the answer, as a share of it
+CAUTION = 0.985  # of a reduced model's size, so that one exact play is mostly enough
+CLOSE_ENOUGH = 1.04  # a corrected size within this of a confirmed one is not worth another
 
 # A point is filed under the size that was asked for: one rounded below it would be asked for again without end.
 Play = Callable[[float], Point]
+
+
+class SearchRange(NamedTuple):
+    largest_mw: float
+    loadability_mw: float = math.inf  # where the feeder collapses with no support
+    own_mw: float = math.inf  # the scenario's size
+
+    @property
+    def smallest_mw(self) -> float:
+        """The size under which a site counts as none. Any one of the three may be absurdly large."""
+        return SMALLEST_SHARE * min(self)
+
+    def rung_above(self, mw: float) -> float:
+        """Return the next size to try on the way up: evenly to the loadability, and then by ever larger steps."""
+        top = min(self.largest_mw, self.loadability_mw)
+        rungs = [*(rounded(top * rung / RUNGS) for rung in range(1, RUNGS)), top]
+        return min(next((rung for rung in rungs if rung > mw), rounded(1.5 * mw)), self.largest_mw)
 
 
 class LimitSize(NamedTuple):
@@ -50,32 +69,75 @@ def binding(points: Sequence[Point], split: str) -> LimitSize:
     return min(limit_sizes, key=lambda found: (found.failed_mw, not found.reached))
 
 
-def rough_search(play: Play, largest_mw: float, known: Iterable[Point] = ()) -> list[Point]:
-    """Search on validation episodes, for the voltage limit and whichever binds first."""
+def rough_search(
+    play: Play,
+    sizes: SearchRange,
+    known: Iterable[Point] = (),
+    split: str = "validation",
+    also: Sequence[str] = ("voltage",),
+) -> list[Point]:
+    """Search only the limit that binds first, and those named in `also`."""
     points = [*known] if any(point.mw == 0 for point in known) else [*known, play(0.0)]
 
     def wanted() -> Iterable[float | None]:
-        for found in (limit_size(points, "voltage", "validation"), binding(points, "validation")):
-            yield _next_size(points, found, "validation", largest_mw)
+        for found in (*(limit_size(points, limit, split) for limit in also), binding(points, split)):
+            yield _next_size(points, found, split, sizes)
 
     while size := next(filter(None, wanted()), None):
         points.append(play(size)._replace(mw=size))
     return points
 
 
-def full_search(play: Play, largest_mw: float, validated: Iterable[Point], also: Iterable[Point] = ()) -> list[Point]:
+def full_search(play: Play, sizes: SearchRange, known: Iterable[Point], also: Iterable[Point] = ()) -> list[Point]:
     """Search every limit on test episodes. What failed on validation stays failed. The points `also` join last."""
-    points = [*validated, play(0.0)]
+    points = list(known)
+    if not any(point.split == "test" for point in points):
+        points.append(play(0.0))
 
     def wanted() -> Iterable[float | None]:
         for limit in points[0].allowed:
-            yield _next_size(points, limit_size(points, limit, "test"), "test", largest_mw)
+            yield _next_size(points, limit_size(points, limit, "test"), "test", sizes)
         yield _in_widest_gap(points, binding(points, "test").mw)
 
     for late in ((), also):  # a known size that passes must not make the search skip those below it
         points += late
         while size := next(filter(None, wanted()), None):
             points.append(play(size)._replace(mw=size))
+    return points
+
+
+def confirmed_search(screen: Play, exact: Play, sizes: SearchRange, screened: Sequence[Point]) -> list[Point]:
+    """Confirm a reduced model's search with as few exact plays as can be. The size that binds is then one of those.
+
+    Each exact play corrects the reduced model's smooth figures, and the search goes on with that.
+    """
+    points, raw, played = list(screened), list(screened), list[Point]()
+    while (first := binding(points, "test")).held:
+        failed = [point.mw for point in played if point.exceeded]
+        size = rounded(min([first.mw * CAUTION, *(mw * CAUTION ** (2 ** len(failed)) for mw in failed)]))
+        size = first.mw if not first.failed and not failed else size * (size > sizes.smallest_mw)
+        played.append(latest := exact(size)._replace(mw=size))
+        rough = screen(size)
+        ratios = {
+            limit: latest.figures[limit] / figure
+            for limit, figure in rough.figures.items()
+            if LIMITS[limit].smooth and 0 < figure / 1.25 < latest.figures[limit] < figure * 1.25
+        }
+
+        def corrected(point: Point, ratios: dict[str, float] = ratios) -> Point:
+            return point._replace(figures={name: own * ratios.get(name, 1.0) for name, own in point.figures.items()})
+
+        def play(mw: float) -> Point:
+            raw.append(screen(mw)._replace(mw=mw))
+            return corrected(raw[-1])
+
+        passed = max((point.mw for point in played if not point.exceeded), default=None)
+        # An exact pass overrules what the reduced model said of its size, and an exact failure is never overruled.
+        known = [corrected(point) for point in raw if point.mw != passed or point.split != "test"]
+        points = full_search(play, sizes, [*known, *played])
+        first = binding(points, "test")
+        if passed is not None and (len(played) > 1 or first.mw <= CLOSE_ENOUGH * passed):
+            return [point for point in points if not passed < point.mw < first.failed_mw]
     return points
 
 
@@ -95,20 +157,18 @@ def rounded(mw: float) -> float:
     return float(f"{mw:.3g}")
 
 
-def _next_size(points: Sequence[Point], found: LimitSize, split: str, largest_mw: float) -> float | None:
+def _next_size(points: Sequence[Point], found: LimitSize, split: str, sizes: SearchRange) -> float | None:
     """Pick the next rung, else what passed on the other split, else a size between those that enclose the limit."""
     held, failed = found.held, found.failed
     if held is None:
         return None
     tolerance = TOLERANCES[split] if found.reached else COLLAPSE_TOLERANCE
-    if failed and (failed.mw <= (1 + tolerance) * held.mw or failed.mw < SMALLEST_SHARE * largest_mw):
+    if failed and (failed.mw <= (1 + tolerance) * held.mw or failed.mw < sizes.smallest_mw):
         return None
-    rungs = [*(rounded(largest_mw * rung / RUNGS) for rung in range(1, RUNGS)), largest_mw]
-    sizes = [size for size in rungs if held.mw < size < found.failed_mw][:1]
-    sizes += sorted((point.mw for point in points if held.mw < point.mw < found.failed_mw), reverse=True)
-    if failed:
-        sizes += map(rounded, (_estimate(found.limit, held, failed, tolerance), (held.mw + failed.mw) / 2))
-    return next((size for size in sizes if held.mw < size < found.failed_mw), None)
+    others = sorted((point.mw for point in points), reverse=True)
+    between = (_estimate(found.limit, held, failed, tolerance), (held.mw + failed.mw) / 2) if failed else ()
+    wanted = [sizes.rung_above(held.mw), *others, *map(rounded, between)]
+    return next((size for size in wanted if held.mw < size < found.failed_mw), None)
 
 
 def _estimate(limit: str, held: Point, failed: Point, tolerance: float) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.scenario import Scenario
+from dcvolt_gym.sim.scenario import Scenario, Site
 from dcvolt_gym.sim.site_load import SiteLoad
 from dcvolt_gym.study.search import rounded
 from dcvolt_gym.support.draws import Draws
@@ -22,16 +22,10 @@ def as_studied(scenario: Scenario) -> Plant:
     if scenario.episode_key is not None:
         notify(f"{scenario.name} fixes one episode with episode_key. A study leaves that out, and plays many.")
     plant = Plant(scenario.model_copy(update={"physics": "ac", "episode_key": None}))
-    if not plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.inverters, 1))).solved[0]:
-        raise InputError(
-            f"The feeder of {scenario.name} has no AC solution even with no site. "
-            "Check its loads, impedances and units with `dcvolt feeder info`."
-        )
-    sites = [
-        site.model_copy(update={"swing": None, "peak_mw": (_peak_mw(plant, number),) * 2})
-        for number, site in enumerate(scenario.sites)
-    ]
-    return changed(plant, sites=tuple(sites))
+    at_load_scale(plant, scenario.load_scale)
+    sites = [_growing(site, _peak_mw(plant, number)) for number, site in enumerate(scenario.sites)]
+    inverters = scenario.inverters.model_copy(update={"buses": scenario.inverter_buses})
+    return changed(plant, sites=tuple(sites), inverters=inverters)
 
 
 def site_sizes(plant: Plant) -> list[float]:
@@ -45,10 +39,36 @@ def size_of(plant: Plant) -> float:
 
 def at_size(plant: Plant, mw: float) -> Plant:
     """Resize the sites to `mw` in all, keeping their proportions. The inverters' ratings stay as they are."""
+    if not mw:
+        return with_sites(plant, peak_mw=(0.0, 0.0), ramp_limit=None, battery=None, compensator=None, floor=None)
     whole = sum(site_sizes(plant))
     sizes = [mw * (own / whole) for own in site_sizes(plant)]
     sites = zip(plant.scenario.sites, sizes, strict=True)
     return changed(plant, sites=tuple(site.model_copy(update={"peak_mw": (own, own)}) for site, own in sites))
+
+
+def with_sites(plant: Plant, **fields: Any) -> Plant:
+    """Return the plant with these fields changed at every site."""
+    return changed(plant, sites=tuple(site.model_copy(update=fields) for site in plant.scenario.sites))
+
+
+def without_support(plant: Plant) -> Plant:
+    """Return the plant with inverters that start with no reactive power."""
+    idle = plant.scenario.inverters.model_copy(update={"start": "zero", "start_error_mvar": 0.0})
+    return changed(plant, inverters=idle)
+
+
+def at_load_scale(plant: Plant, scale: float) -> Plant:
+    """Return the plant with the feeder's own loads times `scale`, in place of the scenario's `load_scale`."""
+    if scale != plant.scenario.load_scale:
+        plant = Plant(plant.scenario.model_copy(update={"load_scale": scale}))
+    if not plant.physics.flow(np.zeros((plant.sources, 1)), np.zeros((plant.inverters, 1))).solved[0]:
+        raise InputError(
+            f"The feeder of {plant.scenario.name} has no AC solution even with no site"
+            f"{f', at a load scale of {scale:g}' * (scale != 1)}. "
+            "Check its loads, impedances and units with `dcvolt feeder info`."
+        )
+    return plant
 
 
 def changed(plant: Plant, **fields: Any) -> Plant:
@@ -65,6 +85,18 @@ def loadability_mw(plant: Plant) -> float:
     solved = plant.physics.flow(loads, np.zeros((plant.inverters, len(LOADABILITY_TRIALS)))).solved
     last = np.logical_and.accumulate(solved).sum() - 1
     return rounded(size_of(plant) * LOADABILITY_TRIALS[max(last, 0)])
+
+
+def _growing(site: Site, mw: float) -> Site:
+    """Return the site with one size, and with its battery given in shares of that, so that it grows with the site."""
+    battery = site.battery
+    if battery and battery.power_mw:
+        shares = tuple(power / mw for power in battery.power_mw)
+        battery = battery.model_copy(update={"power_mw": None, "power_share": shares})
+    if battery and battery.energy_mwh:
+        seconds = tuple(energy * 3600 / mw for energy in battery.energy_mwh)
+        battery = battery.model_copy(update={"energy_mwh": None, "energy_s": seconds})
+    return site.model_copy(update={"swing": None, "peak_mw": (mw, mw), "battery": battery})
 
 
 def _peak_mw(plant: Plant, number: int) -> float:

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pytest
@@ -7,6 +8,7 @@ from study_samples import two_buses
 
 from dcvolt_gym import Scenario
 from dcvolt_gym.study.hosting import run_study
+from dcvolt_gym.study.provenance import Provenance
 from dcvolt_gym.study.report import write_report
 
 MARKUP = "<img src=x onerror=alert(1)>$x^$"
@@ -26,7 +28,9 @@ def test_processes_and_a_cluster_give_the_same_study_and_report(desk):
     def study(*where):
         policies = ("--policy", "tuned-droop", "--policy", "full.py:Full")
         result = dcvolt("study", "two.toml", *policies, "--ignore-limit", "flicker", *QUICK, *where, "--json").json
-        return result, (desk / "two-study/index.html").read_bytes()
+        return result, re.sub(
+            "<dt>(Command|Date)</dt>.*?</dd>", "", (desk / "two-study/index.html").read_text(), flags=re.S
+        )
 
     here = study("--jobs", 1)
     assert here[0]["policies"]["tuned-droop"]["setting"].keys() == {"margin", "gain_share", "deadband"}
@@ -68,7 +72,11 @@ def test_another_page_is_not_replaced_unasked(desk):
         (["--max-out-of-band", 1], "less than 1"),
         (["--max-loading", 100], "limits.loading"),
         (["--lamp", 110], "120 or 230"),
-        (["--ignore-limit", "voltage"], "'loading', 'flicker' or 'taps'"),
+        (["--ignore-limit", "voltage"], "'loading', 'flicker', 'taps', 'extreme', 'step' or 'ramp'"),
+        (["--load-scale", -1], "--load-scale"),
+        (["--load-scale", 500], "at a load scale of 500"),
+        (["--extreme", 1.1, 0.9], "limits.extreme"),
+        (["--max-step", 3], "less than 1"),
         (["--band", 1.05, 0.95], "[low, high]"),
         (["--out", "two.toml/report"], "--out"),
         (["--trim-idle"], "--trace"),
@@ -85,8 +93,12 @@ def test_a_three_phase_feeder_is_reported_by_node(tmp_path):
     site = {"bus": feeder.buses[2], "profile": "h100", "peak_mw": 0.5}
     scenario = Scenario(feeder=feeder, band=(0.8, 1.1), sites=[site], timing={"duration_s": 40})
     study = run_study(scenario, ["droop"], episodes=1, margins=[0])
-    node = study.best.sizes.own.extremes[0].lowest.node
-    assert study.best.mw > 0 and "." in node and f"p.u. at {node}" in write_report(tmp_path, study).read_text()
+    node = study.best.sizes.own.moments[0].node
+    assert (
+        study.best.mw > 0
+        and "." in node
+        and f"p.u. at {node}" in write_report(tmp_path, study, Provenance()).read_text()
+    )
 
 
 def test_the_report_in_a_browser(desk):
@@ -108,8 +120,8 @@ def test_the_report_in_a_browser(desk):
         assert page.inner_text("h1") == result["answer"] and MARKUP in result["answer"]
         assert [float(cell) for cell in page.locator("#sizes td:nth-child(3)").all_inner_texts()] == sizes
         assert "MWh" in page.inner_text("#remedies") and "Not judged" in page.inner_text("#assumptions")
-        assert [page.locator(f"#{part} img").count() for part in ("limits", "profiles", "episodes")] == [3, 2, 2]
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 7
+        assert [page.locator(f"#{part} img").count() for part in ("limits", "profiles", "episodes")] == [5, 2, 2]
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 9
         for width in (1280, 360):
             page.set_viewport_size({"width": width, "height": 800})
             assert page.evaluate("document.documentElement.scrollWidth") <= width

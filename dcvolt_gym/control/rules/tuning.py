@@ -16,6 +16,7 @@ from dcvolt_gym.sim.tasks import without_recordings
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
+from dcvolt_gym.support.progress import Ticker
 from dcvolt_gym.support.reading import read_text
 from dcvolt_gym.support.settings import NonNegative, Settings, validate
 from dcvolt_gym.support.writing import write_atomically
@@ -51,8 +52,13 @@ class Tuning(NamedTuple):
 def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuning:
     """The best of a grid of gains by deadbands on validation episodes, refined by a pattern search."""
 
+    ticker = Ticker()
+
     @functools.cache
     def tried(setting: Tuning) -> Tuning:
+        ticker(
+            f"Tuning droop: setting {tried.cache_info().currsize + 1} of about {grid[0] * grid[1] + 16 * REFINEMENTS}"
+        )
         costs = episode_metrics(plant, setting.droop(), "validation", 0, episodes)["cost"]
         return setting._replace(validation_cost=float(costs.mean()))
 

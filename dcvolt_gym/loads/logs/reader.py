@@ -12,7 +12,7 @@ from dcvolt_gym.loads.logs.formats.parts import Part, split_file
 from dcvolt_gym.loads.logs.options import LogOptions
 from dcvolt_gym.loads.logs.readings import Clock, Series
 from dcvolt_gym.loads.logs.report import Report, counted, listed
-from dcvolt_gym.loads.logs.resample import common_span, resample
+from dcvolt_gym.loads.logs.resample import common_span, resample, usual_step
 from dcvolt_gym.loads.logs.rules import find_loads
 from dcvolt_gym.loads.logs.rules.clocks import DMON_PERIOD_S, on_one_clock
 from dcvolt_gym.loads.logs.table.melt import LongTable
@@ -51,7 +51,8 @@ class Log:
                 job_end_s = start_s + (len(power) - 1 - tail) * SAMPLE_S
                 kept = f"The last {tail * SAMPLE_S:.1f} s are idle, and were kept."
                 report.note(f"{kept} --end {job_end_s:.1f} leaves them out.", warn=options.trim_idle)
-        return Trace(power, report.name, len(self.devices), cycle_s, tuple(report.notes))
+        period_s = max(map(usual_step, self.devices))
+        return Trace(power, report.name, len(self.devices), cycle_s, tuple(report.notes), period_s)
 
 
 class _Source(NamedTuple):

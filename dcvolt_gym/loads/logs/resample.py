@@ -23,7 +23,7 @@ def common_span(devices: list[Series], report: Report) -> tuple[float, float]:
             "Choose with --device-column or --power-column, or give --devices 1 if they are one device."
         )
     whole = max(d.time_s[-1] for d in devices) - min(d.time_s[0] for d in devices)
-    if whole - (end - start) > max(0.02 * whole, 3 * _usual_step(earliest)):
+    if whole - (end - start) > max(0.02 * whole, 3 * usual_step(earliest)):
         report.warn(
             f"Only {end - start:.1f} s of {whole:.1f} s have all devices, and were kept: "
             f"'{latest.name}' starts last and '{earliest.name}' stops first."
@@ -43,7 +43,7 @@ def resample(devices: list[Series], start: float, end: float, report: Report) ->
         raise report.error(f"it spans less than {SAMPLE_S} s. Give a longer log, or check --time-unit and --period.")
     grid = np.round(np.arange(samples) * SAMPLE_S, _DIGITS)
     series = [(np.round(device.time_s - start, _DIGITS), device.value) for device in devices]
-    steps = [_usual_step(device) for device in devices]
+    steps = [usual_step(device) for device in devices]
     report.note(f"{counted(len(devices), 'device')}, read about every {np.median(steps):.3g} s.")
     _report_gaps(series, steps, grid[-1], report)
     if min(steps) < _AVERAGED_BELOW_S:
@@ -57,7 +57,7 @@ def resample(devices: list[Series], start: float, end: float, report: Report) ->
     return total if knots is grid else np.interp(grid, knots, total)
 
 
-def _usual_step(device: Series) -> float:
+def usual_step(device: Series) -> float:
     return float(np.median(np.diff(device.time_s)))
 
 
