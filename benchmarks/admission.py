@@ -8,8 +8,12 @@ import numpy as np
 import dcvolt_gym
 from dcvolt_gym.bench.results.files import PUBLISHED, file_name, read_entry
 from dcvolt_gym.control.loading.lookup import PRIVILEGED, REFERENCES
+from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.control.rules.droop import NoControl
+from dcvolt_gym.control.rules.shifted import Shifted
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
+from dcvolt_gym.sim.suites import suite_of, zero_of
 from dcvolt_gym.support.arrays import Floats
 
 
@@ -33,7 +37,10 @@ CRITERIA = (
     Criterion("Cost of tuned-droop, 1e-4 p.u.", 2, False, ".2f"),
     Criterion("tuned-droop over the bound", 2, False, ".1f"),
     Criterion("none over the best rule-based reference", 1.3, False, ".2f"),
+    Criterion("The best blind policy over the zero", 1, False, ".2f"),
 )
+# Each moves every inverter by this share of its rating, and then holds it there without looking.
+BLIND = {"park high": 0.3, "park low": -0.3, "hold": 0.0}
 
 
 _entry = functools.cache(lambda policy: read_entry(PUBLISHED / file_name(policy)))
@@ -65,6 +72,14 @@ def feeder_facts(task: str) -> dict[str, Floats]:
     return dict(zip(("buses", "rating_mva", "sites_mw", "swing", "ratings_over_load"), np.array(rows).T, strict=True))
 
 
+@functools.cache
+def blind_over_zero(task: str) -> float:
+    """Return the least mean cost of a blind policy over that of the suite's zero, on the published episodes."""
+    plant, zero = Plant(dcvolt_gym.load_scenario(task)), published(zero_of(suite_of(task)), task)
+    played = [episode_metrics(plant, Shifted(NoControl(), 0, share), "test", 0, zero.size) for share in BLIND.values()]
+    return float(min(metrics["cost"].mean() for metrics in played) / zero.mean())
+
+
 def admission(task: str) -> list[float]:
     """The figure for each of CRITERIA. Losses, loading and ratings are under `tuned-droop`."""
     tuned, losses = published("tuned-droop", task).mean(), published("tuned-droop", task, "loss_share")
@@ -79,4 +94,5 @@ def admission(task: str) -> list[float]:
         tuned * 1e4,
         tuned / published("bound", task).mean(),
         published("none", task).mean() / best,
+        blind_over_zero(task),
     ]

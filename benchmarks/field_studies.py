@@ -17,7 +17,7 @@ from dcvolt_gym.control.learned.training_range import training_range_of
 from dcvolt_gym.control.loading.lookup import LEARNED, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, play
 from dcvolt_gym.control.rules.droop import Droop
-from dcvolt_gym.control.rules.tuning import search, tuning_for
+from dcvolt_gym.control.rules.tuning import tune, tuning_for
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.family import draw_scenario
 from dcvolt_gym.sim.plant import Plant
@@ -38,7 +38,7 @@ def tuned_for_each_feeder() -> dict[str, Any]:
         costs = []
         for number in range(FEEDERS):
             plant = Plant(draw_scenario(family.scenario, episode_key("validation", 1, number)))
-            droops = (tuning_for(family).droop(), search(plant, EPISODES, grid=(5, 9)).droop())
+            droops = [tuning.policy("droop") for tuning in (tuning_for(family), tune(plant, "droop", EPISODES))]
             costs.append([episode_metrics(plant, droop, "validation", 1, EPISODES)["cost"].mean() for droop in droops])
         found[task] = dict(zip(("one_setting", "for_each"), np.mean(costs, axis=0).tolist(), strict=True))
     return found

@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from admission import CRITERIA, admission, feeder_facts, published
+from admission import CRITERIA, admission, blind_over_zero, feeder_facts, published
 from field_studies import STUDIES
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
@@ -50,7 +50,7 @@ def tables() -> Iterator[Placed]:
     yield TASKS_PAGE, "challenge ranking", as_markdown(ranking_table(board, CHALLENGE, lead=False))
     yield from _field_tables(studies)
     yield from _released_tables(studies)
-    policies = ("none", "volt-var", "switching", "tuned-droop", "generalist", "bptt", "bound")
+    policies = ("none", "volt-var", "switching", "tuned-switching", "tuned-droop", "generalist", "bptt", "bound")
     losses = [f"{published('tuned-droop', task, 'loss_share').mean():.1%}" for task in suites()[PUBLISHED_FEEDERS]]
     rows = [[*row, share] for row, share in zip(_costs(PUBLISHED_FEEDERS, policies), losses, strict=True)]
     yield TASKS_PAGE, "published costs", _table(["task", *policies, "losses"], rows)
@@ -116,7 +116,8 @@ def _released_tables(studies: dict[str, Any]) -> Iterator[Placed]:
 
     pairs = (("tuned-droop", "bound"), ("droop", "tuned-droop"), ("none", "tuned-droop"))
     rows = [[short_name(t), *(f"{_cost(a, t) / _cost(b, t):.2f}" for a, b in pairs)] for t in suites()[CHALLENGE]]
-    yield TASKS_PAGE, "admission", _table(["task", *map(" / ".join, pairs)], rows)
+    rows = [[*row, f"{blind_over_zero(task):.2f}"] for row, task in zip(rows, suites()[CHALLENGE], strict=True)]
+    yield TASKS_PAGE, "admission", _table(["task", *map(" / ".join, pairs), "best blind / droop"], rows)
 
     rows = [
         [

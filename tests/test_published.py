@@ -7,7 +7,7 @@ import json
 
 import numpy as np
 import pytest
-from admission import CRITERIA, admission
+from admission import CRITERIA, admission, blind_over_zero
 from helpers import CHALLENGE_TASKS, FIELD_TASKS, ROOT, TASKS, changed, dcvolt, shared
 from publish import tables, with_table
 
@@ -46,6 +46,7 @@ def test_each_challenge_task_is_admitted(task):
     tuned = costs("tuned-droop", task)
     assert tuned.size >= 32 and tuned.mean() >= max(1.5 * costs("bound", task).mean(), 1e-4)
     assert min(costs("droop", task).mean(), costs("none", task).mean()) >= 1.2 * tuned.mean()
+    assert blind_over_zero(f"{task}-v0") >= 1
 
 
 @pytest.mark.parametrize("task", FIELD_TASKS)

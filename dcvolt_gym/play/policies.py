@@ -18,7 +18,7 @@ from dcvolt_gym.control.loading import lookup
 from dcvolt_gym.control.loading.lookup import RESERVED, SHIPPED_MARK, shipped_name
 from dcvolt_gym.control.loading.user_code import UserCode
 from dcvolt_gym.control.policy import Policy
-from dcvolt_gym.control.rules.tuning import STORED, TunedSettings
+from dcvolt_gym.control.rules.tuning import TUNED, TunedSettings, shipped_settings
 from dcvolt_gym.play.guard import Call, guarded
 from dcvolt_gym.play.loaded_files import LoadedFiles
 from dcvolt_gym.play.time_limit import TimeLimit
@@ -156,8 +156,8 @@ def _shipped(name: str) -> LoadedPolicy:
         return LoadedPolicy(
             name, (source,) * len(runs), (name,), _weights_digest(runs), seeds, training=training_range_of(runs[0])
         )
-    kind = type(lookup.build_policy("droop" if name == "tuned-droop" else source, None))
-    files = [Path(inspect.getfile(kind)), *[STORED] * (name == "tuned-droop")]
+    kind = type(lookup.build_policy(TUNED.get(name, source), None))
+    files = [Path(inspect.getfile(kind)), *([shipped_settings(TUNED[name])] if name in TUNED else [])]
     return LoadedPolicy(name, (source,), (name,), _digest(file.read_text(encoding="utf-8") for file in files))
 
 

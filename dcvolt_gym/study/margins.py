@@ -9,7 +9,8 @@ import numpy as np
 from dcvolt_gym.control.all_rows import ALL_KINDS
 from dcvolt_gym.control.policy import Context, Policy, band_of
 from dcvolt_gym.control.rules.battery import ChargeRule
-from dcvolt_gym.control.rules.droop import Droop, NoControl
+from dcvolt_gym.control.rules.droop import NoControl
+from dcvolt_gym.control.rules.tuning import build_rule
 from dcvolt_gym.sim.band import Band
 from dcvolt_gym.sim.step.layout import HIGHEST, LATEST, VOLTAGE_BOUND
 from dcvolt_gym.study.limits import Point
@@ -27,8 +28,8 @@ class Setting(NamedTuple):
     gain_share: float | None = None  # these two are `tuned-droop`'s
     deadband: float = 0.0
 
-    def droop(self) -> Droop:
-        return Droop(deadband=self.deadband, gain_share=self.gain_share)
+    def droop(self) -> Policy:
+        return build_rule("droop", deadband=self.deadband, gain_share=self.gain_share)
 
 
 class NoSupport(NoControl):

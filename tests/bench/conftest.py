@@ -10,7 +10,7 @@ from dcvolt_gym.control.rules import tuning
 def desk(tmp_path, monkeypatch):
     """A working folder with short.toml and mine.py, and no search for tuned-droop, which is slow."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(tuning, "search", lambda *_, **__: tuning.Tuning(1.0, 0.05, 0.0))
+    monkeypatch.setattr(tuning, "tune", lambda *_: tuning.Tuning(gain=1.0, deadband=0.05))
     monkeypatch.setattr(sys, "path", list(sys.path))
     (tmp_path / "short.toml").write_text(SHORT)
     (tmp_path / "mine.py").write_text(DROOP)

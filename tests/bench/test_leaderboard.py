@@ -57,6 +57,19 @@ def test_new_weights_under_an_old_digest_are_not_merged(desk):
     assert "different policies named 'mine'" in dcvolt("leaderboard", old, new).err
 
 
+@pytest.mark.parametrize("order", [("old", "new"), ("new", "old")])
+def test_a_shipped_policy_counts_as_the_latest_release_has_it(desk, order):
+    def release(number, cost, tasks):
+        return made_up("tuned-droop", np.full(32, cost), tasks=tasks, digest=number, packages={"dcvolt-gym": number})
+
+    saved(desk / "old", [release("0.9.0", 9, CHALLENGE[:2])])
+    saved(desk / "new", [release("0.10.0", 5, CHALLENGE[1:3])])
+    done = dcvolt("leaderboard", *order, "--json")
+    tasks = by_policy(done.json)["tuned-droop"]["tasks"]
+    assert [tasks[name]["cost"]["mean"] for name in CHALLENGE[:3]] == pytest.approx([9e-4, 5e-4, 5e-4])
+    assert "earlier release's tuned-droop" in done.err
+
+
 def test_every_shipped_task_and_policy_has_its_line_on_the_page():
     glossary = tomllib.loads(shipped("benchmarks", "glossary.toml").read_text())
     assert set(glossary["tasks"]) >= set(task_names()) and set(glossary["policies"]) >= set(SHIPPED)

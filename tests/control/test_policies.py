@@ -1,9 +1,7 @@
-import json
-
 import numpy as np
 import pytest
 import reference
-from helpers import changed, dcvolt
+from helpers import changed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,7 +10,6 @@ from dcvolt_gym.control.loading.lookup import LEARNED, REFERENCES, build_policy
 from dcvolt_gym.control.policy import context_for
 from dcvolt_gym.control.rollout import episode_metrics, play
 from dcvolt_gym.control.rules.droop import Droop
-from dcvolt_gym.control.rules.tuning import STORED, tuning_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
 
@@ -121,22 +118,3 @@ def test_a_per_agent_class_is_lifted():
             return -self.slope * np.sign(error) * max(abs(error) - 0.02, 0)
 
     assert mean_cost(OVERSWING, OwnDroop(), 2) == pytest.approx(mean_cost(OVERSWING, Droop(), 2))
-
-
-@pytest.mark.parametrize("task", ["Overswing", "Solar"])
-def test_the_stored_tuning_is_true_and_no_neighbour_beats_it(task):
-    plant = Plant(load_scenario(task))
-    stored = json.loads(STORED.read_text())["tasks"][plant.scenario.name]
-    episodes, (gain, deadband, cost, _) = int(stored["command"].split()[-1]), tuning_for(plant)
-    assert mean_cost(plant, make_policy("tuned-droop", task), episodes) == pytest.approx(cost)
-    for other in (Droop(gain * 0.7, deadband), Droop(gain, deadband - 0.002), Droop(gain, deadband + 0.002)):
-        assert mean_cost(plant, other, episodes) > cost
-
-
-def test_tune_finds_a_setting_that_beats_the_papers_and_stores_its_command(tmp_path):
-    path = tmp_path / "short.toml"
-    path.write_text('version = 1\n[[sites]]\nbus = 22\nprofile = "h100"\nswing = 0.1\n[timing]\nduration_s = 100\n')
-    found = dcvolt("tune", path, "--episodes", 2, "--out", tmp_path / "t.json", "--json").json
-    assert found["validation_cost"] < 0.5 * mean_cost(Plant(load_scenario(path)), Droop(), 2)
-    assert json.loads((tmp_path / "t.json").read_text())["tasks"]["short.toml"]["command"].startswith("dcvolt tune")
-    assert dcvolt("tune", path, "--episodes", 1, "--out", path).status == 2

@@ -64,7 +64,7 @@ def test_the_api_checks(file):
 @pytest.mark.parametrize("name", REFERENCES)
 def test_each_policy_plays_one_episode_in_three_apis_and_any_batch(file, name, monkeypatch):
     monkeypatch.setattr(tuning, "QUICK_EPISODES", 1)  # a rough tuning will do
-    monkeypatch.setattr(tuning, "REFINEMENTS", 0)
+    monkeypatch.setattr("dcvolt_gym.control.rules.search.GENERATIONS", 1)
     scenario = scenario_of(file)
     env, agents = dcvolt_gym.make(scenario), dcvolt_gym.parallel_env(scenario)
     batches = [dcvolt_gym.make_vec(scenario, size) for size in (2, 21)]  # one at a time, and side by side

@@ -61,7 +61,7 @@ def _expected_work(trial: Trial) -> float:
 
 def _compile_kernels(policies: set[str]) -> None:
     """Compile the policies' kernels once, into the cache that the workers read. The simulator's are there."""
-    for name in policies.intersection(_WITH_KERNELS):
+    for name in {name.removeprefix("tuned-") for name in policies}.intersection(_WITH_KERNELS):
         with suppress(InputError):
             plant = Plant(load_scenario("Overswing", duration_s=8))
             episode_metrics(plant, build_policy(name, plant), "validation", 0, 1)

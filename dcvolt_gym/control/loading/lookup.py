@@ -14,7 +14,7 @@ from dcvolt_gym.control.policy import Policy
 from dcvolt_gym.control.rules.droop import Droop, NoControl, VoltVar
 from dcvolt_gym.control.rules.ideal_switching import IdealSwitching
 from dcvolt_gym.control.rules.switching import Switching
-from dcvolt_gym.control.rules.tuning import TunedSettings, tuning_for
+from dcvolt_gym.control.rules.tuning import TUNED, TunedSettings, tuning_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import Task, load_scenario
 from dcvolt_gym.support import limits
@@ -22,7 +22,7 @@ from dcvolt_gym.support.errors import InputError, notify, suggest
 from dcvolt_gym.support.paths import shipped
 from dcvolt_gym.support.reading import read_text
 
-REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var")
+REFERENCES = ("none", "droop", "switching", "tuned-droop", "volt-var", "tuned-switching")
 PRIVILEGED = ("ideal-switching", "bound")
 LEARNED = ("ppo", "sac", "ppo-lstm", "ppo-central", "bptt", "generalist", "mappo", "ppo-plain")
 SHIPPED = REFERENCES + PRIVILEGED + LEARNED
@@ -46,7 +46,7 @@ def make_policy(name: str | Path, task: Task | None = None) -> Policy:
     Args:
         name: A shipped policy, `file.py:Class`, `module:Class`, a folder that `dcvolt train` wrote, or a file that
             `dcvolt tune --out` wrote. Of several training seeds you get the first.
-        task: The task that a tuned droop is for. On a task with batteries, a class of your own that knows only
+        task: The task that a tuned policy is for. On a task with batteries, a class of your own that knows only
             inverters needs it too, and comes back beside the rule for the batteries.
 
     >>> policy = make_policy("tuned-droop", "Overswing")
@@ -80,10 +80,10 @@ def build_policy(name: str, plant: Plant | None, run: int = 0) -> Policy:
     """Make a policy, privileged or not. `run` chooses among `trained_runs(name)`."""
     if (known := shipped_name(name)) in _SIMPLE:
         return _SIMPLE[known]()
-    if known == "tuned-droop":
+    if known in TUNED:
         if plant is None:
-            raise InputError("tuned-droop is tuned for each task. Name one: make_policy('tuned-droop', 'Overswing').")
-        return tuning_for(plant).droop()
+            raise InputError(f"{known} is tuned for each task. Name one: make_policy('{known}', 'Overswing').")
+        return tuning_for(plant, TUNED[known]).policy(TUNED[known])
     if known == "bound":
         from dcvolt_gym.control.bound.plan import Bound
 

@@ -1,5 +1,7 @@
 """References with no memory of the load: no control, fixed droop, and the IEEE 1547 volt-var curve."""
 
+from typing import Any
+
 import numpy as np
 
 from dcvolt_gym.control.policy import Context, NotApplicable, band_of
@@ -31,13 +33,8 @@ class NoControl:
         return np.zeros(observation.shape[:2])
 
 
-class Droop:
-    """The paper's equation 3, with deadband and saturation, around the band's centre.
-
-    Its gain is `gain`, or `gain_share` of each feeder's stability limit, or with neither the task's.
-    """
-
-    battery_rule = staticmethod(centred_rule)
+class DroopSettings:
+    """A deadband, and a gain: `gain`, or `gain_share` of each feeder's stability limit, or with neither the task's."""
 
     def __init__(
         self,
@@ -47,10 +44,19 @@ class Droop:
     ) -> None:
         self._chosen_gain, self._deadband, self._gain_share = gain, deadband, gain_share
 
-    def reset(self, context: Context) -> None:
-        self._gain = context.droop_gain if self._chosen_gain is None else self._chosen_gain
+    def gain_in(self, context: Context) -> Any:
         if self._gain_share is not None:
-            self._gain = self._gain_share * context.gain_limit
+            return self._gain_share * context.gain_limit
+        return context.droop_gain if self._chosen_gain is None else self._chosen_gain
+
+
+class Droop(DroopSettings):
+    """The paper's equation 3, with deadband and saturation, around the band's centre."""
+
+    battery_rule = staticmethod(centred_rule)
+
+    def reset(self, context: Context) -> None:
+        self._gain = self.gain_in(context)
         self._step_limit, self._half_band = context.step_limit, band_of(context).half_width
 
     def act(self, observation: Floats32) -> Floats:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dcvolt_gym.control.policy import Context, band_of
-from dcvolt_gym.control.rules.droop import PAPER_DEADBAND
+from dcvolt_gym.control.rules.droop import DroopSettings
 from dcvolt_gym.sim.step.layout import LATEST
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.errors import InputError
@@ -26,7 +26,7 @@ _MEMORY = np.dtype(
 )
 
 
-class Switching:
+class Switching(DroopSettings):
     """Each inverter's droop reference is `bias +- amplitude`, both estimated from its own voltage over one cycle.
 
     Where the task does not disclose the cycle, each inverter times it between falling edges of its own voltage.
@@ -34,7 +34,8 @@ class Switching:
 
     def reset(self, context: Context) -> None:
         self._time, self._half_band = 0, band_of(context).half_width
-        self._slopes = np.ones(context.envs) * np.ravel(context.droop_gain) / context.step_limit
+        self._slopes = np.ones(context.envs) * np.ravel(self.gain_in(context)) / context.step_limit
+        self._deadbands = np.ones(context.envs) * np.ravel(self._deadband)
         window = max(round((context.cycle_s or FIRST_GUESS_S) / context.control_s), 2)
         self._longest = 0 if context.cycle_s else max(round(LONGEST_CYCLE_S / context.control_s), 2)
         self._memory = np.zeros((context.envs, context.agents), _MEMORY)
@@ -51,7 +52,7 @@ class Switching:
             raise InputError(f"Observations must be (envs, agents) = {actions.shape} rows, not {observation.shape}.")
         readings = np.ascontiguousarray(observation, np.float32)
         history = (self._memory, self._readings, self._older_steps)
-        _switch(readings, *history, self._time, self._longest, self._slopes, self._half_band, actions)
+        _switch(readings, *history, self._time, self._longest, self._slopes, self._deadbands, self._half_band, actions)
         self._time += 1
         return actions
 
@@ -65,6 +66,7 @@ def _switch(
     time: int,
     longest: int,
     slopes: Floats,
+    deadbands: Floats,
     half_band: float,
     actions: Floats,
 ) -> None:
@@ -79,7 +81,7 @@ def _switch(
 
             offset = largest / 2 if voltage > memory["bias"] else -largest / 2
             error = voltage - (memory["bias"] + offset)
-            actions[env, agent] = clip(slopes[env] * (clip(error, PAPER_DEADBAND) - error), 1.0)
+            actions[env, agent] = clip(slopes[env] * (clip(error, deadbands[env]) - error), 1.0)
 
             if time == memory["next_bias_update"]:
                 _update_bias(memory, history, time, mask, half_band)

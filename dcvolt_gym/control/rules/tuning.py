@@ -1,91 +1,59 @@
-"""The search behind `tuned-droop`, and the stored settings that it found for the shipped tasks."""
+"""`tuned-droop` and `tuned-switching`: what is tuned, and the files that keep each task's setting."""
 
-import functools
 import json
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, Literal, Self, cast
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from dcvolt_gym.control.policy import NotApplicable
-from dcvolt_gym.control.rollout import episode_metrics
-from dcvolt_gym.control.rules.droop import Droop
+from dcvolt_gym.control.policy import NotApplicable, Policy
+from dcvolt_gym.control.rules.battery import SWITCHING, ChargeRule, ChargeSettings
+from dcvolt_gym.control.rules.droop import PAPER_DEADBAND, Droop
+from dcvolt_gym.control.rules.search import TIE, Range, search, validation_costs
+from dcvolt_gym.control.rules.shifted import Shifted
+from dcvolt_gym.control.rules.switching import Switching
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.tasks import without_recordings
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.errors import InputError, notify
 from dcvolt_gym.support.paths import shipped
-from dcvolt_gym.support.progress import Ticker
 from dcvolt_gym.support.reading import read_text
 from dcvolt_gym.support.settings import NonNegative, Settings, validate
 from dcvolt_gym.support.writing import write_atomically
 
 FORMAT_VERSION = 1
-STORED = shipped("baselines", "tuned-droop.json")
+RULES: dict[str, Callable[..., Policy]] = {"droop": Droop, "switching": Switching}
+TUNED = {f"tuned-{rule}": rule for rule in RULES}
 QUICK_EPISODES = 8
-WIDEST_DEADBAND = 1.6  # half-widths of the band
-LEAST_GAIN_SHARE = 1 / 256  # of the stability limit
-MOST_GAIN_SHARE = 0.999
-REFINEMENTS = 5
+GAIN_SHARES = (1 / 256, 0.999)  # of the stability limit
+WIDEST_DEADBAND, LARGEST_SHIFT = 1.6, 0.8  # half-widths of the band
+LARGEST_Q_SHIFT = 0.8  # of the rating
+BATTERY_RANGES = {
+    "lead": Range(0.0, 1.5),
+    "gap_gain": Range(0.05, 1.0, log=True),
+    "charge_gain": Range(1.0, 12.0, log=True),
+    "braking": Range(0.0, 1.5),
+    "level": Range(0.35, 0.7),
+    "tilt": Range(0.5, 1.8),
+    "memory_s": Range(30.0, 600.0, log=True),
+}
+
+_quick_tunings: WeakKeyDictionary[Plant, dict[str, "Tuning"]] = WeakKeyDictionary()
 
 
-class Tuning(NamedTuple):
-    """Where every episode has its own feeder, the gain is `gain_share` of that feeder's stability limit."""
+class Tuning(Settings):
+    """One task's setting. Where every episode has its own feeder, the gain is `gain_share` of its stability limit."""
 
-    gain: float | None
-    deadband: float
-    validation_cost: float
-    gain_share: float | None = None
-
-    def droop(self) -> Droop:
-        return Droop(self.gain, self.deadband, self.gain_share)
-
-    def as_table(self) -> dict[str, float]:
-        return {name: value for name, value in self._asdict().items() if value is not None}
-
-    def __str__(self) -> str:
-        gain = f"{self.gain_share:g} of the stability limit" if self.gain is None else f"{self.gain:g}"
-        return f"gain {gain}, deadband {self.deadband:g}"
-
-
-def search(plant: Plant, episodes: int, grid: tuple[int, int] = (9, 17)) -> Tuning:
-    """The best of a grid of gains by deadbands on validation episodes, refined by a pattern search."""
-
-    ticker = Ticker()
-
-    @functools.cache
-    def tried(setting: Tuning) -> Tuning:
-        ticker(
-            f"Tuning droop: setting {tried.cache_info().currsize + 1} of about {grid[0] * grid[1] + 16 * REFINEMENTS}"
-        )
-        costs = episode_metrics(plant, setting.droop(), "validation", 0, episodes)["cost"]
-        return setting._replace(validation_cost=float(costs.mean()))
-
-    def trial(log_share: float, deadband: float) -> Tuning:
-        gain = float(f"{min(2**log_share, MOST_GAIN_SHARE) * (1.0 if plant.varied else plant.gain_limit):.4g}")
-        deadband = round(max(float(deadband), 0.0), 6)
-        return tried(Tuning(None, deadband, 0.0, gain) if plant.varied else Tuning(gain, deadband, 0.0))
-
-    def best_of(points: list[tuple[float, float]]) -> tuple[float, float]:
-        return min(points, key=lambda point: trial(*point).validation_cost)
-
-    log_shares, share_step = np.linspace(np.log2(LEAST_GAIN_SHARE), 0, grid[0], retstep=True)
-    deadbands, deadband_step = np.linspace(0, WIDEST_DEADBAND * plant.band.half_width, grid[1], retstep=True)
-    best = best_of([(share, deadband) for share in log_shares.tolist() for deadband in deadbands.tolist()])
-    for level in range(1, REFINEMENTS + 1):
-        moves = [(i * share_step / 2**level, j * deadband_step / 2**level) for i in (0, -1, 1) for j in (0, -1, 1)]
-        for _ in range(4):
-            centre, best = best, best_of([(min(best[0] + i, 0.0), best[1] + j) for i, j in moves])
-            if best == centre:
-                break
-    return trial(*best)
-
-
-class _Setting(Settings):
     gain: NonNegative | None = None
     gain_share: NonNegative | None = None
     deadband: NonNegative
+    shift: float = Field(0.0, ge=-1, le=1)
+    q_shift: float = Field(0.0, ge=-2, le=2)
+    battery: dict[str, NonNegative] | None = None  # the switching rule's, where they are not its defaults
     validation_cost: NonNegative = 0.0
     command: str = ""
 
@@ -93,12 +61,70 @@ class _Setting(Settings):
     def _check(self) -> Self:
         if (self.gain is None) == (self.gain_share is None):
             raise ValueError("give either gain or gain_share.")
+        if (battery := self.battery or {}).keys() - BATTERY_RANGES.keys() or battery.get("memory_s") == 0:
+            raise ValueError(f"battery takes {', '.join(BATTERY_RANGES)}, and memory_s must be above 0.")
         return self
+
+    def values(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"validation_cost", "command"}, exclude_none=True)
+
+    def policy(self, rule: str) -> Policy:
+        return build_rule(rule, **self.values())
+
+    def __str__(self) -> str:
+        gain = f"{self.gain_share:g} of the stability limit" if self.gain is None else f"{self.gain:g}"
+        shifts = f"shift {self.shift:+g} p.u. and {self.q_shift:+.0%} of the ratings"
+        battery = ", ".join(f"{name} {value:g}" for name, value in (self.battery or {}).items())
+        return f"gain {gain}, deadband {self.deadband:g} p.u., {shifts}" + (battery and f"; batteries: {battery}")
+
+
+def build_rule(
+    rule: str, shift: Any = 0.0, q_shift: Any = 0.0, battery: Mapping[str, Any] | None = None, **settings: Any
+) -> Policy:
+    """Make a rule with these settings, each a number or an array `(envs, 1)`. Batteries follow the switching rule."""
+    policy: Any = RULES[rule](**settings)
+    policy = Shifted(policy, shift, q_shift) if np.any(shift) or np.any(q_shift) else policy
+    policy.battery_rule = partial(ChargeRule, ChargeSettings(**battery or {}))
+    return cast(Policy, policy)
+
+
+def tune(plant: Plant, rule: str, episodes: int, earlier: Tuning | None = None) -> Tuning:
+    """Search a rule's settings. The untuned rule, no control and `earlier` are kept unless they are beaten.
+
+    The inverters are tuned beside the batteries' default rule, and then that rule beside them.
+    """
+    half_band, sample = plant.band.half_width, plant.drawn(0)
+    gain, limit = ("gain_share", 1.0) if plant.varied else ("gain", plant.gain_limit)
+    ranges = {
+        gain: Range(GAIN_SHARES[0] * limit, GAIN_SHARES[1] * limit, log=True),
+        "deadband": Range(0.0, WIDEST_DEADBAND * half_band),
+        "shift": Range(-LARGEST_SHIFT * half_band, LARGEST_SHIFT * half_band),
+    }
+    if np.isfinite(sample.ratings).any():
+        ranges["q_shift"] = Range(-LARGEST_Q_SHIFT, LARGEST_Q_SHIFT)
+    untuned = {gain: sample.droop_gain / sample.gain_limit * limit, "deadband": PAPER_DEADBAND}
+    known = [untuned, {gain: 0.0}, *([earlier.values()] if earlier and gain in earlier.values() else [])]
+    rivals = [{name: each.get(name, 0.0) for name in ranges} for each in known]
+    build = partial(build_rule, rule)
+    found, cost = search(plant, build, ranges, episodes, rivals)
+    if found.get("q_shift"):  # reactive power that gains nothing only adds losses
+        [plain_cost] = validation_costs(plant, build, [found | {"q_shift": 0.0}], range(episodes)).tolist()
+        found, cost = (found | {"q_shift": 0.0}, plain_cost) if plain_cost <= (1 + TIE) * cost else (found, cost)
+    table: dict[str, Any] = {"shift": 0.0, "q_shift": 0.0} | found
+    if "battery" in plant.agent_kinds:
+        rivals = [
+            SWITCHING._asdict() | own for own in ({}, *([earlier.battery] if earlier and earlier.battery else []))
+        ]
+        table["battery"], cost = search(
+            plant, lambda **battery: build(**found, battery=battery), BATTERY_RANGES, episodes, rivals
+        )
+    return Tuning.model_validate(table | {"validation_cost": cost})
 
 
 class _File(Settings):
     version: int
-    tasks: dict[str, _Setting]
+    policy: Literal["droop", "switching"] = "droop"
+    tasks: dict[str, Tuning]
 
 
 class TunedSettings:
@@ -110,35 +136,49 @@ class TunedSettings:
             table = json.loads(self.text)
         except (ValueError, RecursionError):
             table = None
-        if not isinstance(table, dict) or table.keys() != {"version", "tasks"} or table["version"] != FORMAT_VERSION:
+        keys = table.keys() - {"policy"} if isinstance(table, dict) else None
+        if keys != {"version", "tasks"} or table["version"] != FORMAT_VERSION:
             raise InputError(f"{path} is not a file that this release's `dcvolt tune` wrote. Choose another path.")
-        self.tasks = validate(_File, table, str(path)).tasks
+        content = validate(_File, table, str(path))
+        self.rule, self.tasks = content.policy, content.tasks
 
     def get(self, task: str) -> Tuning | None:
-        """A task's setting serves its recorded forms too."""
-        found = self.tasks.get(task) or self.tasks.get(without_recordings(task))
-        return Tuning(found.gain, found.deadband, found.validation_cost, found.gain_share) if found else None
+        """Return a task's setting, which serves its recorded forms too."""
+        return self.tasks.get(task) or self.tasks.get(without_recordings(task))
 
-    def policy_for(self, plant: Plant) -> Droop:
+    def policy_for(self, plant: Plant) -> Policy:
         if tuning := self.get(plant.scenario.name):
-            return tuning.droop()
+            return tuning.policy(self.rule)
         held = ", ".join(self.tasks) or "no task"
         raise NotApplicable(f"{self.name} has settings only for {held}. Add this task with `dcvolt tune --out`.")
 
 
-def store(path: Path, name: str, tuning: Tuning, command: str) -> None:
-    """Add a task's setting, and the command that found it, to a file like STORED."""
-    held = TunedSettings(path).tasks if path.exists() else {}
-    tasks = {task: setting.model_dump(exclude_none=True) for task, setting in held.items()}
-    tasks[name] = {**tuning.as_table(), "command": command}
-    write_atomically(path, json.dumps({"version": FORMAT_VERSION, "tasks": tasks}, indent=1, sort_keys=True) + "\n")
+def held_in(path: Path, rule: str) -> dict[str, Tuning]:
+    """Return the settings in a file that is to take one of `rule`. A file of any other kind is refused."""
+    if not path.exists():
+        return {}
+    if (stored := TunedSettings(path)).rule != rule:
+        raise InputError(f"{path} holds settings of {stored.rule}, not of {rule}. Choose another --out.")
+    return stored.tasks
 
 
-def tuning_for(plant: Plant) -> Tuning:
-    """A shipped task's stored setting, which serves its recorded forms too, or else the result of a quick search."""
-    name = plant.scenario.name
-    if stored := TunedSettings(STORED).get(name):
+def store(path: Path, rule: str, task: str, tuning: Tuning) -> None:
+    """Add a task's setting to a file."""
+    tasks = {name: each.model_dump(exclude_unset=True) for name, each in (held_in(path, rule) | {task: tuning}).items()}
+    table = {"version": FORMAT_VERSION, "policy": rule, "tasks": tasks}
+    write_atomically(path, json.dumps(table, indent=1, sort_keys=True) + "\n")
+
+
+def shipped_settings(rule: str) -> Path:
+    return shipped("baselines", f"tuned-{rule}.json")
+
+
+def tuning_for(plant: Plant, rule: str = "droop") -> Tuning:
+    """Return a shipped task's stored setting, or else the result of a quick search."""
+    name, quick = plant.scenario.name, _quick_tunings.setdefault(plant, {})
+    if stored := TunedSettings(shipped_settings(rule)).get(name):
         return stored
-    found = search(plant, QUICK_EPISODES, grid=(5, 9))
-    notify(f"tuned-droop was tuned on {name}'s validation episodes: {found}.")
-    return found
+    if rule not in quick:
+        quick[rule] = tune(plant, rule, QUICK_EPISODES)
+        notify(f"tuned-{rule} was tuned on {name}'s validation episodes: {quick[rule]}.")
+    return quick[rule]
