@@ -1,12 +1,14 @@
 """The simulator, with what only the environments ask of it."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcvolt_gym.sim.objective import by_role
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator, as_actions
-from dcvolt_gym.sim.step.advance import HAS_NAN
+from dcvolt_gym.sim.step.advance import HAS_NAN, advance_alone
 from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.support.arrays import Floats, Floats32
 
@@ -20,6 +22,10 @@ class EnvSimulator(Simulator):
         super().__init__(plant, envs, split, keep_voltages=keep_voltages, threads=threads)
         self._given_seeds = list(range(envs))
         self._moves, self._reward, self._row_shape = np.zeros((1, plant.agents)), np.zeros(1), (plant.agents,)
+
+    def _kernel(self) -> Any:
+        """Give one env a step of its own. Commands play few lone episodes, so they are spared compiling it."""
+        return advance_alone if self.envs == 1 else super()._kernel()
 
     def begin(self, env: int, observations: Floats32, seed: int | None, episode: int | None) -> None:
         """Begin an episode. One that is chosen with no seed is of the last seed given, or else of seed `env`."""

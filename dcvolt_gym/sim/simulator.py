@@ -85,7 +85,10 @@ class Simulator:
         self._advance_shares: Any = None  # compiled only if it is used
         self._workspaces = _workspaces(self.plant, len(self._sum_names), len(self._borders) - 1)
         held = (*self._state, *(each[0] for each in self._workspaces))
-        self._advance = functools.partial(compiled_for(advance, *held, *example), *held)
+        self._advance = functools.partial(compiled_for(self._kernel(), *held, *example), *held)
+
+    def _kernel(self) -> Any:
+        return advance
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith(("_advance", "_workspaces"))}

@@ -1,21 +1,22 @@
 """The decorators that compile kernels with Numba."""
 
 import functools
-import logging
 from collections.abc import Callable
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numba.extending import overload_method, register_jitable
 
 from dcvolt_gym.support.kernel_cache import COMPILED, METHODS, KernelCache
-from dcvolt_gym.support.paths import PACKAGE
+from dcvolt_gym.support.linking import InnerCompiler, KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_INNER = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_SHARED = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = {**_SHARED, "_nrt": False, "pipeline_class": InnerCompiler}
+_SOURCES = [Path(__file__).with_name(name).read_bytes() for name in ("jit.py", "linking.py")]
 
 
 def kernel(function: Function) -> Function:
@@ -63,26 +64,17 @@ def compiled_for(function: Any, *example: Any) -> Any:
     return function.compile(tuple(map(numba.typeof, example))) if hasattr(function, "compile") else function
 
 
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """This listener says once why the first run is slow. Kernels that come from the cache raise no event."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(f"{PACKAGE.name}."):
-            self.said = True
-            logging.getLogger(PACKAGE.name).warning("dcvolt: compiling kernels, which later runs will reuse.")
-
-    def on_end(self, ended: Any) -> None:
-        pass
+def variant(function: Function, name: str, compiler: type[KernelCompiler]) -> Function:
+    """Make a second form of a kernel, which `compiler` builds. Machine code is found by name, so it needs its own."""
+    plain = getattr(function, "py_func", function)
+    copy = FunctionType(plain.__code__.replace(co_name=name, co_qualname=name), plain.__globals__)
+    return _compile(cast(Function, copy), compiler, _nrt=False)
 
 
-event.register("numba:compile", _Announcer())
-
-
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, compiler: type[KernelCompiler] = KernelCompiler, **options: bool) -> Function:
     # No fastmath: vector and scalar code must round alike, or an episode would depend on the batch size.
-    compiled = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
-    compiled._cache = KernelCache(function, (options, Path(__file__).read_bytes()))
+    compiled = numba.njit(function, nogil=True, pipeline_class=compiler, **_SHARED, **options)
+    if hasattr(compiled, "compile"):  # unless NUMBA_DISABLE_JIT is set
+        compiled._cache = KernelCache(compiled, (options, _SOURCES))
     COMPILED.add(function)
     return cast(Function, compiled)

@@ -4,13 +4,15 @@ Numba's own cache watches only a kernel's file, and not the functions that it ca
 """
 
 import functools
+import gc
 import hashlib
+import logging
 import pickle
 import re
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -21,10 +23,11 @@ import numpy as np
 from numba.core import caching, compiler, serialize
 
 from dcvolt_gym.support.errors import InputError
-from dcvolt_gym.support.paths import cache_dir
+from dcvolt_gym.support.paths import PACKAGE, cache_dir
 from dcvolt_gym.support.writing import write_atomically
 
 SUFFIX = ".nbc"
+LONGEST_WAIT_S = 120  # for another process, which may have been stopped
 COMPILED: set[Any] = set()  # the functions that Numba compiles from their Python bodies
 METHODS: set[str] = set()  # the names of the methods that kernels can call on a NamedTuple
 _LIBRARIES = {"numba", "llvmlite", "numpy", *sys.stdlib_module_names}  # their versions stand for their code
@@ -32,31 +35,79 @@ _VERSIONS = (sys.version, numba.__version__, llvmlite.__version__, np.__version_
 
 
 class KernelCache(caching.NullCache):  # type: ignore[misc]
-    """Keeps one file for each set of argument types. A file that is missing or damaged is compiled again."""
+    """Keeps one file for each set of argument types. A file that is missing or damaged is compiled again.
 
-    def __init__(self, function: Any, options: object) -> None:
-        self._function, self._options = function, options
+    One process compiles it, while others that need it wait.
+    """
+
+    def __init__(self, kernel: Any, options: object) -> None:
+        self._function, self._compiler, self._options = kernel.py_func, kernel._compiler, options
+        self.compilations = 0
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        try:
-            content = zlib.decompress(self._path(signature, context.codegen()).read_bytes())  # which has a checksum
-        except (OSError, zlib.error):
-            return None
-        result = compiler.CompileResult._rebuild(context, *pickle.loads(content))
-        return result if result.signature.args == signature else None  # a class that cannot be imported is a copy
+        path = self._path(signature, context.codegen())
+        if result := _read(path, signature, context):
+            return result
+        with _turn(path):
+            return _read(path, signature, context) or self._make(path, signature)
 
-    def save_overload(self, signature: Any, result: Any) -> None:
+    def _make(self, path: Path, signature: Any) -> Any:
+        _announce()
+        self.compilations += 1
+        with _without_collection():
+            result = self._compiler.compile(signature, None)
         if not result.library.has_dynamic_globals:
             with suppress(InputError):  # with nowhere to write, every process compiles
-                write_atomically(
-                    self._path(signature, result.codegen), zlib.compress(serialize.dumps(result._reduce()))
-                )
+                write_atomically(path, zlib.compress(serialize.dumps(result._reduce())))
+        return result
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         parts = _ingredients((_VERSIONS, codegen.magic_tuple(), self._options, self._function, signature), (), set())
         digest = hashlib.sha256(re.sub(" at 0x[0-9a-fA-F]+", "", repr(list(parts))).encode()).hexdigest()[:32]
         return Path(numba.config.CACHE_DIR or cache_dir() / "kernels", f"{self._function.__name__}-{digest}{SUFFIX}")
+
+
+def _read(path: Path, signature: Any, context: Any) -> Any:
+    try:
+        content = zlib.decompress(path.read_bytes())  # which has a checksum
+    except (OSError, zlib.error):
+        return None
+    result = compiler.CompileResult._rebuild(context, *pickle.loads(content))
+    return result if result.signature.args == signature else None  # a class that cannot be imported is a copy
+
+
+@contextmanager
+def _turn(path: Path) -> Iterator[None]:
+    """Wait until no other process is making this file. Where that cannot be known, or takes too long, go ahead."""
+    from filelock import FileLock
+
+    lock = FileLock(path.with_suffix(".lock"), timeout=LONGEST_WAIT_S)
+    with suppress(OSError, NotImplementedError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which takes a tenth of the compiler's time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@functools.cache
+def _announce() -> None:
+    """Say once why the first run is slow."""
+    logging.getLogger(PACKAGE.name).warning("dcvolt: compiling kernels, which later runs will reuse.")
 
 
 def _ingredients(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[object]:

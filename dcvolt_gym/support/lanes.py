@@ -10,6 +10,7 @@ one of `(rows,)` on a single case, or on values that all lanes share.
 
 import math
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from dcvolt_gym.support.arrays import Floats
 from dcvolt_gym.support.jit import inlined_kernel
+from dcvolt_gym.support.linking import KernelCompiler
 
 LANES = 16
 Lanes = Any
@@ -81,7 +83,26 @@ def clip(value: Lanes, bound: Lanes) -> Lanes:
     return larger(smaller(value, bound), -1.0 * bound)
 
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+class FirstLaneCompiler(KernelCompiler):
+    """Numba's compiler, for a kernel whose `entry` and `put` touch the first lane only. Arrays keep their sixteen."""
+
+    @staticmethod
+    def edit(text: str) -> str:
+        text = re.sub(rf"\.v{LANES}(f64|i1)\b", r".v1\1", text)  # the names of LLVM's own functions
+        return text.replace(f"<{LANES} x ", "<1 x ")
+
+
+class _Vector(ir.VectorType):  # type: ignore[misc]
+    """A vector whose only constant is zero. That is written as one word, which is right for any width."""
+
+    def wrap_constant_value(self, value: None) -> tuple[()]:
+        return ()
+
+    def format_constant(self, value: tuple[()]) -> str:
+        return "zeroinitializer"
+
+
+_VECTOR = _Vector(ir.DoubleType(), LANES)
 _ZERO = ir.IntType(32)(0)
 
 
@@ -98,7 +119,7 @@ def _as_vector(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     if kind == _LANES:
         return value
     first = builder.insert_element(ir.Constant(_VECTOR, None), _as_number(context, builder, kind, value), _ZERO)
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+    return builder.shuffle_vector(first, first, _Vector(_ZERO.type, LANES)(None))
 
 
 def _as_number(context: Any, builder: Any, kind: Any, value: Any) -> Any:
@@ -142,12 +163,13 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _is_positive(builder: Any, value: Any) -> Any:
-    return builder.fcmp_ordered(">", value, value.type(None))
+    return builder.fcmp_ordered(">", value, (_VECTOR if value.type == _VECTOR else value.type)(None))
 
 
 def _any_positive(builder: Any, value: Any) -> Any:
-    bits = builder.bitcast(_is_positive(builder, value), ir.IntType(LANES))
-    return builder.icmp_unsigned("!=", bits, bits.type(0))
+    marks = _is_positive(builder, value)
+    kind = ir.FunctionType(ir.IntType(1), [marks.type])
+    return builder.call(builder.module.declare_intrinsic(f"llvm.vector.reduce.or.v{LANES}i1", fnty=kind), [marks])
 
 
 _compile_as(spread, lambda builder, value: value, _LANES)
@@ -171,7 +193,8 @@ def _row_pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     array = context.make_array(kinds[0])(context, builder, values[0])
     row = context.cast(builder, values[1], kinds[1], types.intp)
     if kinds[0].layout == "C":
-        return builder.gep(builder.bitcast(array.data, context.get_value_type(_row_kind(kinds[0])).as_pointer()), [row])
+        first = builder.gep(array.data, [builder.mul(row, row.type(LANES)) if kinds[0].ndim == 2 else row])
+        return builder.bitcast(first, context.get_value_type(_row_kind(kinds[0])).as_pointer())
     offset = builder.mul(row, builder.extract_value(array.strides, 0))
     address = builder.gep(builder.bitcast(array.data, ir.IntType(8).as_pointer()), [offset])
     return builder.bitcast(address, ir.DoubleType().as_pointer())

@@ -64,7 +64,7 @@ class Toy:
     def run(self):
         """The result, and whether it had to be compiled."""
         step, part = self.load()
-        return step(part(3)), bool(step.stats.cache_misses)
+        return step(part(3)), bool(step._cache.compilations)
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -131,8 +131,22 @@ def test_kernels_run_with_nowhere_to_keep_them(toy, monkeypatch):
     assert toy.run() == (1108, True)
 
 
+def test_processes_that_start_together_compile_a_kernel_once(toy):
+    toy.edit("helper", "x + 1", "x + 2")
+    code = "from toy_step import step; from toy_part import Part; import dcvolt_gym.support.jit as jit\n"
+    code += "@jit.kernel_method\ndef toy_method(self): pass\n"
+    code += "print(flush=True); input(); print(step(Part(3)), step._cache.compilations)"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    runs = [subprocess.Popen([sys.executable, "-B", "-c", code], cwd=toy.folder, **pipes) for _ in range(2)]
+    for run in runs:
+        run.stdout.readline()
+    for run in runs:
+        print(file=run.stdin, flush=True)
+    assert sorted(run.communicate()[0] for run in runs) == ["1110 0\n", "1110 1\n"]
+
+
 def test_another_process_finds_the_simulators_kernels():
-    code = "import dcvolt_gym; env = dcvolt_gym.make('FieldTaps'); env.reset(seed=0)"
+    code = "import dcvolt_gym; envs = dcvolt_gym.make_vec('FieldTaps', 2); envs.reset(seed=0)"
     exec(code)
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert "compiling" not in run.stderr

@@ -1,23 +1,18 @@
 """Sharing a benchmark's trials among workers."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import replace
 
 from dcvolt_gym.bench.results.files import Outcome
 from dcvolt_gym.bench.running.trial import run_trial
-from dcvolt_gym.control.loading.lookup import build_policy
-from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.play.loaded_files import LoadedFiles
 from dcvolt_gym.play.playing import Trial
 from dcvolt_gym.play.time_limit import OVERDUE
 from dcvolt_gym.play.workers import Workers
-from dcvolt_gym.sim.plant import Plant
-from dcvolt_gym.sim.tasks import load_scenario
-from dcvolt_gym.support.errors import InputError, notify
+from dcvolt_gym.support.errors import notify
 from dcvolt_gym.support.workers import default_jobs, map_unordered
 
-_WITH_KERNELS = ("switching", "bound")
 _LOST = Outcome(
     status="failed",
     reason="its process died each time: a crash in compiled code, too little memory, or a hang past the time limit",
@@ -29,8 +24,6 @@ def play_trials(workers: Workers, trials: Sequence[Trial]) -> Iterator[tuple[Tri
     if not trials:
         return
     in_processes = not workers.scheduler and (workers.jobs or default_jobs()) > 1
-    if in_processes:
-        _compile_kernels({trial.policy.name for trial in trials})
     limit = replace(workers.limit, may_exit=True) if in_processes or workers.scheduler else workers.limit
     sent = {replace(trial, limit=limit): trial for trial in sorted(trials, key=_expected_work, reverse=True)}
     workers.progress(0, len(trials))
@@ -57,11 +50,3 @@ def _expected_work(trial: Trial) -> float:
     policy, scenario = trial.policy, trial.scenario
     weight = 100 if policy.name == "bound" else 1 + 5 * len(policy.training_seeds)
     return weight * scenario.timing.steps * len(scenario.inverter_buses)
-
-
-def _compile_kernels(policies: set[str]) -> None:
-    """Compile the policies' kernels once, into the cache that the workers read. The simulator's are there."""
-    for name in {name.removeprefix("tuned-") for name in policies}.intersection(_WITH_KERNELS):
-        with suppress(InputError):
-            plant = Plant(load_scenario("Overswing", duration_s=8))
-            episode_metrics(plant, build_policy(name, plant), "validation", 0, 1)

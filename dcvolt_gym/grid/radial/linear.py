@@ -4,11 +4,11 @@ import numpy as np
 
 from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.support.arrays import Floats, Ints
-from dcvolt_gym.support.jit import kernel
-from dcvolt_gym.support.lanes import LANES, aligned_zeros, entry, put
+from dcvolt_gym.support.jit import inlined_kernel, kernel
+from dcvolt_gym.support.lanes import LANES, entry, put
 
 
-@kernel
+@inlined_kernel
 def sweep_linear(parent: Ints, impedance: Floats, values: Floats) -> None:
     """Turn injections `(buses, lanes)` into the voltage rise that they cause, in place."""
     for bus in range(len(parent) - 1, 0, -1):
@@ -18,15 +18,23 @@ def sweep_linear(parent: Ints, impedance: Floats, values: Floats) -> None:
         put(values, bus, entry(values, parent[bus]) + impedance[bus] * entry(values, bus))
 
 
+@kernel
+def _rise_of_cases(parent: Ints, impedance: Floats, values: Floats, tile: Floats) -> None:
+    for first in range(0, values.shape[1], LANES):
+        lanes = min(LANES, values.shape[1] - first)
+        for bus in range(len(parent)):
+            for lane in range(lanes):
+                tile[bus, lane] = values[bus, first + lane]
+        sweep_linear(parent, impedance, tile)
+        for bus in range(len(parent)):
+            for lane in range(lanes):
+                values[bus, first + lane] = tile[bus, lane]
+
+
 def voltage_rise(feeder: Feeder, impedance: Floats, injections: Floats) -> Floats:
     """`R @ injections` for `impedance=feeder.r`, `X @ injections` for `feeder.x`. Buses are on the first axis."""
     values = np.array(injections, dtype=np.float64, order="C").reshape(len(feeder), -1)
-    tile = aligned_zeros(len(feeder))
-    for first in range(0, values.shape[1], LANES):
-        cases = values[:, first : first + LANES]
-        tile[:, : cases.shape[1]] = cases
-        sweep_linear(feeder.parent, impedance, tile)
-        cases[:] = tile[:, : cases.shape[1]]
+    _rise_of_cases(feeder.parent, impedance, values, np.zeros((len(feeder), LANES)))
     return values.reshape(np.shape(injections))
 
 

@@ -7,8 +7,8 @@ from dcvolt_gym.sim.physics.base import Solver
 from dcvolt_gym.sim.step.layout import ACTIVE, FEATURES, SAMPLE, STEP, SUMS, VOLTAGE
 from dcvolt_gym.sim.step.scoring import add_demand, add_sums, close_step, score_sample
 from dcvolt_gym.support.arrays import Floats, Floats32, Ints, Record, Records
-from dcvolt_gym.support.jit import inlined_kernel, kernel
-from dcvolt_gym.support.lanes import LANES, copy_apart, entry, put, where_positive
+from dcvolt_gym.support.jit import inlined_kernel, kernel, variant
+from dcvolt_gym.support.lanes import LANES, FirstLaneCompiler, copy_apart, entry, put, where_positive
 
 HAS_NAN = -1
 
@@ -105,6 +105,9 @@ def advance(
                 ended += slots[lane]["over"]
             _copy_seen(seen, lane, observations[base + lane])
     return ended
+
+
+advance_alone = variant(advance, "advance_alone", FirstLaneCompiler)  # for a batch of one env
 
 
 @inlined_kernel
