@@ -1,5 +1,7 @@
 """The native vector env as a TorchRL env with a batch dimension."""
 
+from __future__ import annotations  # the manual is built with stand-ins for torch's types
+
 from typing import Any
 
 import numpy as np
