@@ -1,5 +1,6 @@
 """What a policy is, and what it is told."""
 
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
@@ -7,6 +8,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcvolt_gym.control.planning import LOW_INSET, NO_PLAN, PLANNED_Q, plan_of
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.loads.trace import SAMPLE_S
 from dcvolt_gym.sim.band import DEFAULT_BAND, Band
@@ -33,6 +35,9 @@ class Context:
         band: The voltages that observations show as -1 and 1.
         kinds: The kind of each agent's device. Inverters come first.
         nameplates: For each other kind, its own figures by name, each `(envs, that kind's agents)`.
+        planned_q, own_bands: For each inverter, from a planning study of the feeder: a standing reactive power, and
+            the `(low, high)` of its readings at which the nodes that it moves stay in the band. The study runs when
+            `plan`, which holds both, is first read. With over 64 inverters they are NaN and `band`.
 
     Where every episode has its own feeder, the arrays are `(envs, agents)`, the two gains are `(envs, 1)`, and `buses`
     just numbers the agents. They are NaN until the envs have been reset.
@@ -57,6 +62,7 @@ class Context:
     band: tuple[float, float] = DEFAULT_BAND
     kinds: tuple[str, ...] = ()
     nameplates: Mapping[str, Mapping[str, Floats]] = field(default_factory=dict)
+    plan: ArrayLike = field(default=NO_PLAN, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "kinds", self.kinds or ("inverter",) * self.agents)
@@ -73,7 +79,30 @@ class Context:
             arrays = {name: np.atleast_2d(values)[0] for name, values in arrays.items()}
         nameplates = {name: own for name, own in self.nameplates.items() if name == kind}
         buses = tuple(self.buses[row] for row in rows)
-        return replace(self, buses=buses, kinds=(kind,) * len(rows), nameplates=nameplates, **arrays)
+        plan = self.plan if kind == "inverter" else NO_PLAN
+        return replace(self, buses=buses, kinds=(kind,) * len(rows), nameplates=nameplates, plan=plan, **arrays)
+
+    @property
+    def planned_q(self) -> Floats:
+        return np.asarray(self.plan)[..., PLANNED_Q]
+
+    @property
+    def own_bands(self) -> Floats:
+        bands: Floats = np.add(self.band, np.asarray(self.plan)[..., LOW_INSET:] * [1, -1])
+        return bands
+
+
+class _Deferred:
+    """An array that is worked out when NumPy first reads it. A copy or a pickle of it is a plain array."""
+
+    def __init__(self, work_out: Callable[[], ArrayLike]) -> None:
+        self._values = functools.cache(work_out)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        return np.array(self._values(), dtype)
+
+    def __reduce__(self) -> Any:
+        return np.array, (self._values(),)
 
 
 class Policy(Protocol):
@@ -149,6 +178,7 @@ def _context(task: Plant, plants: Sequence[Plant], episodes: Sequence[Episode | 
         sample_s=SAMPLE_S,
         cycle_s=task.cycle_s if scenario.timing.disclose_cycle else None,
         band=task.band,
+        plan=_Deferred(lambda: [*map(plan_of, plants)] if task.varied else plan_of(task)),
         **{name: values[0] if is_shared else values for name, values in arrays.items()},
         **gains,
     )
@@ -199,10 +229,16 @@ def _own_contexts(context: Context) -> list[Context]:
     """Return a context for each agent of each env."""
     shape, contexts = (context.envs, context.agents), []
     facts = {name: np.broadcast_to(getattr(context, name), shape).tolist() for name in _ARRAYS + _GAINS}
+    plans = functools.cache(lambda: np.broadcast_to(context.plan, (context.envs, context.kinds.count("inverter"), 3)))
+
+    def own_plan(env: int, agent: int) -> ArrayLike:
+        return _Deferred(lambda: plans()[env, agent]) if context.kinds[agent] == "inverter" else NO_PLAN
+
     for env, agent in np.ndindex(shape):
         kind, own = context.kinds[agent], {name: values[env][agent] for name, values in facts.items()}
         place = env, agent - context.kinds.index(kind)
         nameplate = {name: values[place] for name, values in context.nameplates.get(kind, {}).items()}
         own["nameplates"] = {kind: nameplate} if nameplate else {}
+        own["plan"] = own_plan(env, agent)
         contexts.append(replace(context, envs=1, buses=(context.buses[agent],), kinds=(kind,), **own))
     return contexts

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 
 from dcvolt_gym.control.learned.network import Learned, load_learned
+from dcvolt_gym.control.learned.training_range import GENERAL_INPUTS
 from dcvolt_gym.control.loading.lookup import trained_runs
 from dcvolt_gym.grid.network.model import Network
 from dcvolt_gym.learn.recipe import Recipe
@@ -22,10 +23,15 @@ def adapted_recipe(recipe: Recipe, plants: Sequence[Plant], name: str, *, keep_s
     if not (runs := trained_runs(name)):
         raise InputError(f"--from is '{name}', which is no trained policy. Give generalist, or a folder of it.")
     start = load_learned(runs[0])
-    widths = tuple(len(start.weights[f"bias_{depth}"]) for depth in range(start.description.layers - 1))
-    if (start.description.wiring, start.description.activation, widths) != (recipe.wiring, "relu", recipe.hidden):
-        raise InputError(f"{name} has another wiring or network than the recipe. Use the recipe that trained it.")
-    changes = recipe.adapting.model_dump(exclude={"budget_s"})
+    wiring = start.description.wiring
+    if wiring.inputs not in GENERAL_INPUTS or wiring.track != "local" or wiring.frames > 1 or start.description.lstm:
+        raise InputError(f"{name} has another wiring than any generalist. Give generalist, or a folder of it.")
+    # The network keeps its own shape, so that the generalist of an earlier release can be adapted too.
+    changes = recipe.adapting.model_dump(exclude={"budget_s"}) | {
+        "wiring": wiring,
+        "activation": start.description.activation,
+        "hidden": tuple(len(start.weights[f"bias_{depth}"]) for depth in range(start.description.layers - 1)),
+    }
     if not keep_steps:
         # An estimate and not the clock, so that the same command always gives the same weights.
         step_us = sum(map(_step_us, plants)) / len(plants)

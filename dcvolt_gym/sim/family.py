@@ -24,20 +24,20 @@ def skeleton_scenario(scenario: Scenario) -> Scenario:
 
 def _with_design(scenario: Scenario, design: Design) -> Scenario:
     """Put a design into the scenario. Validating it again would take as long as an episode, so that is skipped."""
-    base_mva, workloads = design.trunk.base_mva, scenario.sites
+    assert scenario.family is not None
+    base_mva, workloads, spread = design.trunk.base_mva, scenario.sites, scenario.family.peak_spread
     sites = tuple(
         workloads[number % len(workloads)].model_copy(
             update={
                 "bus": site.bus,
-                "peak_mw": (site.peak * base_mva,) * 2,
+                "peak_mw": (site.peak * base_mva * (1 - spread), site.peak * base_mva * (1 + spread)),
                 "power_factor": site.power_factor,
                 "low_ratio": site.low_ratio,
             }
         )
         for number, site in enumerate(design.sites)
     )
-    rated = scenario.family is not None and scenario.family.rated
-    ratings = tuple(rating * base_mva for rating in design.ratings.values()) if rated else None
+    ratings = tuple(rating * base_mva for rating in design.ratings.values()) if scenario.family.rated else None
     return scenario.model_copy(
         update={
             "feeder": as_grid(design),

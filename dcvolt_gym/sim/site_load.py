@@ -40,19 +40,30 @@ class SiteLoad:
             smooth(site.storage, draws.fork("storage"), out)
         return ranges[0]
 
+    def planned_range(self) -> tuple[float, float]:
+        """Return the load's low and high levels as a planner knows them: the middle of what episodes draw."""
+        site = self._site
+        low, high = _range_of(site.trace) if site.trace is not None else (site.profile[0].low_ratio, 1.0)
+        ratio, peak = self._sized(sum(site.swing or site.peak_mw or ()) / 2, low, high)
+        return ratio * peak, peak
+
+    def _sized(self, size: float, low: float, high: float) -> tuple[float, float]:
+        """Return the low ratio and the peak of a load whose own range is from `low` to `high`."""
+        site = self._site
+        if site.low_ratio is not None and not _is_flat(low, high):
+            ratio = site.low_ratio
+        else:
+            ratio = low / high if low >= 0 else SIGNED_LOW_RATIO
+        return ratio, size / self._drop_per_load / (1 - ratio) if site.swing else size / self._base_mva
+
     def _draw_job(self, draws: Draws, out: Floats) -> tuple[float, float]:
         site = self._site
         size = draws.uniform(*(site.swing or site.peak_mw or ()))
         low, high = self._generate(draws, out) if site.trace is None else self._play(site.trace, draws, out)
         if site.clip:
             np.clip(out, low, high, out=out)
-        flat = _is_flat(low, high)
-        if site.low_ratio is not None and not flat:
-            ratio = site.low_ratio
-        else:
-            ratio = low / high if low >= 0 else SIGNED_LOW_RATIO
-        peak = size / self._drop_per_load / (1 - ratio) if site.swing else size / self._base_mva
-        scale = peak / high if flat else peak * (1 - ratio) / (high - low)
+        ratio, peak = self._sized(size, low, high)
+        scale = peak / high if _is_flat(low, high) else peak * (1 - ratio) / (high - low)
         out *= scale
         out += peak - scale * high
         return ratio * peak, peak

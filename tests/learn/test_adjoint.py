@@ -8,7 +8,6 @@ from helpers import changed, dcvolt
 
 from dcvolt_gym import make_policy
 from dcvolt_gym.control.learned.network import load_learned
-from dcvolt_gym.control.learned.wide_features import NAMES
 from dcvolt_gym.learn.adjoint.optimizer import Soap
 from dcvolt_gym.learn.adjoint.options import Options
 from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
@@ -37,10 +36,11 @@ def trainer_for(scenario, recipe=RECIPE, **options):
 
 
 def test_the_torch_and_numpy_forms_agree():
-    shipped, trainer = make_policy("generalist"), trainer_for(changed("FieldSite"))
+    shipped = make_policy("generalist")
+    trainer = trainer_for(changed("FieldSite"), window=80)
     trainer.start_from(shipped.weights)
     trainer.find_gradient()
-    inputs = trainer._values[0].reshape(-1, len(NAMES))
+    inputs = trainer._values[0].reshape(-1, RECIPE.wiring.inputs_per_agent)
     expected = trainer.network(torch.from_numpy(inputs)).detach().numpy()
     assert expected.std() > 0.01
     np.testing.assert_allclose(shipped.forward(inputs), expected, atol=1e-5)
@@ -61,7 +61,7 @@ def test_the_gradient_is_that_of_the_simulated_cost(agent, delay_s, volt_var):
     )
     trainer = trainer_for(scenario, recipe.model_copy(update={"wiring": wiring}), power=0)
     exact = ("voltage", "voltage_excess", "q", "last_action", "step", "earlier_step", "q_above_mean")
-    exact += ("above_quick_mean", "above_slow_mean")
+    exact += ("above_quick_mean", "above_slow_mean", "voltage_own_excess", "q_above_plan")
     first, *_, last = trainer._layers
     first.weight.data[:, [name not in exact for name in wiring.feature_names]] = 0
     last.weight.data *= 10

@@ -89,6 +89,22 @@ def test_draws_keep_to_their_ranges(task):
     assert 70 < sum(bool(design.pv) for design in designs) < 130
 
 
+def test_other_feeders_generation_and_charging_are_added_to_the_same_draw():
+    wider = family(other_feeders=2, generation_share=0.1, charging_share=0.03)
+    plain, wide = design_of(family(), 5), design_of(wider, 5)
+    assert (plain.trunk, plain.sites) == (wide.trunk, wide.sites)
+    assert sum(wide.loads[point] - load for point, load in plain.loads.items()) == pytest.approx(-0.1 - 0.03j)
+    assert sum(span.start == 100 for span in wide.laterals) == 2 and len(wide.loads) == len(plain.loads) + 12
+
+
+@pytest.mark.parametrize("three_phase", [False, True])
+def test_a_family_with_other_feeders_plays_as_its_exported_feeder(three_phase, tmp_path):
+    scenario = family(other_feeders=[1, 3], generation_share=0.2, peak_spread=0.2, three_phase=three_phase)
+    np.testing.assert_allclose(play(exported(scenario, tmp_path))[2], play(scenario)[2], atol=2e-4)
+    ((least, most),) = (site.peak_mw for site in Plant(scenario).drawn(0).scenario.sites)
+    assert most / least == pytest.approx(1.5)
+
+
 def test_the_estimated_swing_is_near_the_true_one():
     plant = Plant(load_scenario("FieldSite"))
     for key in range(0, 80, 4):

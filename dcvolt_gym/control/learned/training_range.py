@@ -13,6 +13,7 @@ from dcvolt_gym.support import limits
 from dcvolt_gym.support.reading import read_text
 
 MOST_INVERTERS = 32
+GENERAL_INPUTS = ("features-v2", "features-v3")
 
 
 class TrainingRange(NamedTuple):
@@ -39,7 +40,7 @@ def training_range_of(run: Path) -> TrainingRange | None:
     """Read the range from a run's record. Weights that come with no record have none."""
     with suppress(ValueError, LookupError, TypeError, RecursionError):
         record = json.loads(read_text(run / RECORD, limits.SETTINGS_BYTES))
-        is_general = record["recipe"]["wiring"]["inputs"] == "features-v2" and "validated_on" in record
+        is_general = record["recipe"]["wiring"]["inputs"] in GENERAL_INPUTS and "validated_on" in record
         return TrainingRange(tuple(map(str, record["tasks"])), is_general)
     return None
 

@@ -40,7 +40,7 @@ _MEMORY = record(
 class WideFeatures:
     """These are called as `LocalFeatures` are. `alert` is 0 for an inverter with nothing to do, which must rest."""
 
-    names = NAMES
+    names: tuple[str, ...] = NAMES
 
     def __init__(self, context: Context) -> None:
         self._first = first.LocalFeatures(context)
@@ -56,7 +56,7 @@ class WideFeatures:
 
     def __call__(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
         known, seen = self._first(observation, envs), np.ascontiguousarray(observation, np.float32)
-        features = np.empty((*known.shape[:2], len(NAMES)), np.float32)
+        features = np.empty((*known.shape[:2], len(self.names)), np.float32)
         _update(seen, known, self._memory[envs], self._nameplates[envs], self._control_s, features)
         self.alert[envs] = features[..., ALERT]
         return features
@@ -115,12 +115,12 @@ def _follow(memory: Record, seen: Floats32, per_q: float, rating: float, dt: flo
     memory["slow"] += min(dt / SLOW_S, 1.0) * (latest - memory["slow"])
     memory["q_mean"] += min(dt / Q_MEAN_S, 1.0) * (q - memory["q_mean"])
     memory["smooth"] += 0.5 * (latest - memory["smooth"])
-    memory["smooth_top"] = _fading_top(memory["smooth_top"], memory["smooth"], fade)
-    memory["smooth_bottom"] = -_fading_top(-memory["smooth_bottom"], -memory["smooth"], fade)
-    memory["top"] = _fading_top(memory["top"], highest, fade)
-    memory["bottom"] = -_fading_top(-memory["bottom"], -lowest, fade)
-    memory["peak_up"] = _fading_top(memory["peak_up"], highest - memory["quick"], 2 * fade)
-    memory["peak_down"] = _fading_top(memory["peak_down"], memory["quick"] - lowest, 2 * fade)
+    memory["smooth_top"] = fading_top(memory["smooth_top"], memory["smooth"], fade)
+    memory["smooth_bottom"] = -fading_top(-memory["smooth_bottom"], -memory["smooth"], fade)
+    memory["top"] = fading_top(memory["top"], highest, fade)
+    memory["bottom"] = -fading_top(-memory["bottom"], -lowest, fade)
+    memory["peak_up"] = fading_top(memory["peak_up"], highest - memory["quick"], 2 * fade)
+    memory["peak_down"] = fading_top(memory["peak_down"], memory["quick"] - lowest, 2 * fade)
     # Ripple comes and goes, but on three phases the highest and the lowest stay apart from the mean.
     memory["phase_up"] += (0.3 if highest - latest < memory["phase_up"] else 0.01) * (
         highest - latest - memory["phase_up"]
@@ -154,5 +154,5 @@ def _follow(memory: Record, seen: Floats32, per_q: float, rating: float, dt: flo
 
 
 @inlined_kernel
-def _fading_top(top: float, value: float, fade: float) -> float:
+def fading_top(top: float, value: float, fade: float) -> float:
     return max(value, top + min(fade, 1.0) * (value - top))

@@ -7,17 +7,23 @@ import numpy as np
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from dcvolt_gym.control.learned.features import LocalFeatures
+from dcvolt_gym.control.learned.plan_features import PlanFeatures
 from dcvolt_gym.control.learned.wide_features import WideFeatures
 from dcvolt_gym.control.policy import Context, NotApplicable, band_of
 from dcvolt_gym.control.rules.battery import ChargeRule
 from dcvolt_gym.control.rules.droop import VoltVar, deviation, droop_action
+from dcvolt_gym.control.rules.planned import Approach
 from dcvolt_gym.sim.band import DEFAULT_BAND
 from dcvolt_gym.sim.step.layout import FEATURES, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.settings import NonNegative, Positive, Settings, Share
 
 MOST_FRAMES = 1000
-_FEATURES: dict[str, type[LocalFeatures | WideFeatures]] = {"features-v1": LocalFeatures, "features-v2": WideFeatures}
+_FEATURES: dict[str, type[LocalFeatures | WideFeatures]] = {
+    "features-v1": LocalFeatures,
+    "features-v2": WideFeatures,
+    "features-v3": PlanFeatures,
+}
 
 
 class _Extended(Settings):
@@ -37,7 +43,7 @@ class Residual(_Extended):
     A battery's output is added to the switching rule's action.
     """
 
-    LATER_KEYS = ("volt_var",)
+    LATER_KEYS = ("volt_var", "exponent", "planned")
 
     gain_share: NonNegative  # of the stability limit
     deadband: NonNegative  # p.u. with the default band, and in proportion with another
@@ -45,13 +51,16 @@ class Residual(_Extended):
     # The stability limit over the step limit where it was trained. On a touchier feeder the output is scaled down.
     headroom: Positive | None = None
     volt_var: Share = 0.0
+    # The output's size is raised to this. Above 1, a network's small errors barely move an inverter that should rest.
+    exponent: Annotated[float, Field(ge=1, le=4)] = 1.0
+    planned: bool = False  # inverters first go to their planned `q`, and the deadband shrinks as their own band does
 
 
 class Wiring(_Extended):
     LATER_KEYS = ("frames", "steers")
 
     track: Literal["local", "central"] = "local"  # one inverter's inputs to its action, or all to all
-    inputs: Literal["raw", "features-v1", "features-v2"] = "raw"
+    inputs: Literal["raw", "features-v1", "features-v2", "features-v3"] = "raw"
     frames: Annotated[int, Field(ge=1, le=MOST_FRAMES)] = 1  # the latest inputs, oldest first; zeros before the start
     residual: Residual | None = None
     # The other devices follow their rule: batteries the switching one, and inverters the residual's.
@@ -61,6 +70,8 @@ class Wiring(_Extended):
     def _check(self) -> Self:
         if self.steers != "inverters" and self.inputs not in ("raw", "features-v1"):
             raise ValueError(f'{self.inputs} has no rows for batteries. Use "features-v1", or steer the inverters.')
+        if self.steers != "inverters" and self.residual and self.residual.planned:
+            raise ValueError("batteries have no plan. Leave out residual.planned, or steer the inverters.")
         return self
 
     def rows_of(self, kinds: Sequence[str]) -> slice:
@@ -116,9 +127,10 @@ class NetworkIO:
         self.inputs = wiring.inputs_per_agent * self.outputs
         self._frames = FrameStack(context.envs, self.slots_per_env, self.inputs) if wiring.frames > 1 else None
         self._residual = wiring.residual or Residual(gain_share=0, deadband=0)
-        self.half_band = band_of(context).half_width
+        self.half_band, self.exponent = band_of(context).half_width, self._residual.exponent
         self.deadband = self._residual.deadband * (self.half_band / DEFAULT_BAND.half_width)
         self._first_q = np.full((context.envs, self._inverters), np.nan)  # volt-var's set point
+        self._approach = Approach(context.only("inverter")) if self._residual.planned else None
         self._fit(context)
 
     def forget(self, envs: slice | list[int], context: Context | None = None) -> None:
@@ -128,6 +140,8 @@ class NetworkIO:
         if self._frames:
             self._frames.forget(envs)
         self._first_q[envs] = np.nan
+        if self._approach:
+            self._approach.forget(envs, context and context.only("inverter"))
         if context is not None:
             self._fit(context)
             if self.battery_rule:
@@ -141,6 +155,9 @@ class NetworkIO:
         residual, headroom = self._residual, context.gain_limit / context.step_limit
         self.gain = residual.gain_share * context.gain_limit
         self.scale = residual.scale * (np.minimum(headroom / residual.headroom, 1.0) if residual.headroom else 1.0)
+        insets = np.abs(context.own_bands - context.band) if residual.planned else np.zeros(2)
+        self._shift = (insets[..., 0] - insets[..., 1]) / 2
+        self._own_deadband = np.maximum(self.deadband - insets.mean(axis=-1), 0.0)
         # An unlimited inverter has no volt-var curve.
         self._per_share = residual.volt_var * np.where(np.isinf(context.ratings), 0.0, VoltVar.per_share(context))
 
@@ -151,9 +168,10 @@ class NetworkIO:
 
     @property
     def output_shares(self) -> np.float32 | Floats32:
-        """The network's outputs are multiplied by these. With `features-v2`, an inverter with nothing to do rests."""
+        """The network's outputs are multiplied by these. From `features-v2` on, an idle inverter's is 0."""
         scale = np.float32(self.scale)
-        return scale * self.features.alert if isinstance(self.features, WideFeatures) else scale
+        shares = scale * self.features.alert if isinstance(self.features, WideFeatures) else scale
+        return shares * self._approach.is_over if self._approach else shares
 
     def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
         """Turn the outputs `(slots, outputs)` that answer `observation` into unclipped actions `(envs, agents)`."""
@@ -165,12 +183,19 @@ class NetworkIO:
         if self.battery_rule:
             all_actions[:, self._inverters :] = self.battery_rule.act(batteries)
         actions = all_actions[:, self.rows]
-        actions += self.output_shares * np.minimum(np.maximum(outputs, -1), 1).reshape(actions.shape)
+        outputs = np.minimum(np.maximum(outputs, -1), 1).reshape(actions.shape)
+        if self.exponent != 1:
+            outputs *= np.abs(outputs) ** (self.exponent - 1)
+        actions += self.output_shares * outputs
+        if self._approach:
+            actions *= self._approach.is_over
+            actions += self._approach.act(own)
         return all_actions
 
     def rule(self, observation: Any) -> Floats:
         """Return the inverters' rule-based actions, from their rows. Those may have more leading axes."""
-        droop = droop_action(deviation(observation, self.half_band), self.gain, self.deadband, self._step_limit)
+        error = deviation(observation, self.half_band) - self._shift
+        droop = droop_action(error, self.gain, self._own_deadband, self._step_limit)
         if self._residual.volt_var:
             target = self._first_q + VoltVar.curve(observation, self.half_band)
             droop += (target - observation[..., OWN_Q]) * self._per_share

@@ -1,14 +1,17 @@
 """Drawing one feeder from a family, with its sites, PV plants and inverters. Powers are shares of the trunk's rating.
 
 Bus 1 is the source and bus 100 the substation's low side. The trunk goes on through 200, 300, ..., and the lateral at
-300 through 301, 302, ... So every feeder of a family is a part of its largest one, bus for bus.
+300 through 301, 302, ... Other feeders leave the substation through 111, 112, ... and 121, 122, ... So every feeder of
+a family is a part of its largest one, bus for bus.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from itertools import accumulate, islice, repeat
+from itertools import accumulate, islice, pairwise, repeat
 from typing import NamedTuple
+
+import numpy as np
 
 from dcvolt_gym.grid.generated.family import Conductor, Family
 from dcvolt_gym.support.draws import Draws, key_for
@@ -18,7 +21,10 @@ SOURCE, SUBSTATION = 1, 100
 REFERENCE_KV = 12.47
 TRANSFORMER_X_OVER_R = 15.0
 PV_OVERSIZE = 1.1  # an inverter's rating over its plant's peak, which leaves it 42% for reactive power in full sun
+OTHER_FEEDER_SPANS, MOST_GENERATORS = 6, 3
 LEAST_KEPT, TRIES = 4, 20_000  # a family that keeps fewer of its draws is refused
+
+Loads = dict[tuple[int, int], complex]  # by bus and phase, which is 0 on a balanced feeder
 
 
 class Span(NamedTuple):
@@ -67,7 +73,7 @@ class Design(NamedTuple):
     three_phase: bool
     trunk: Trunk
     laterals: list[Span]
-    loads: dict[tuple[int, int], complex]  # by bus and phase, which is 0 on a balanced feeder
+    loads: Loads
     sites: list[Site]
     pv: dict[int, float]  # the plants' peaks, by bus
     ratings: dict[int, float]  # by bus; an inverter that this draw lacks has 0
@@ -115,6 +121,10 @@ def _kept_designs(family: Family, draws: Draws, band: tuple[float, float], tries
         phases |= {span.end: span.phase for span in laterals}
         if max(family.buses[0], family.inverters[1] + 2) <= len(phases) + 2 <= family.buses[1]:
             loads = _draw_loads(family, draws, phases, load)
+            for number in range(1, draws.fork("others").between(*family.other_feeders) + 1):
+                spans_of_other, loads_of_other = _draw_other_feeder(family, draws.fork(f"{number}"), trunk.kv, number)
+                laterals, loads = laterals + spans_of_other, loads | loads_of_other
+            phases |= {span.end: span.phase for span in laterals}
             yield Design(
                 family.three_phase, trunk, laterals, loads, sites, *_draw_pv(family, draws, phases, sites, pv), swing
             )
@@ -131,6 +141,8 @@ def largest_design(family: Family) -> Design:
         for step in range(family.lateral_spans[1])
         for root in ends
     ]
+    for number in range(1, family.other_feeders[1] + 1):
+        laterals += _other_feeder(number, 1.0, conductor)
     phases = {span.end: span.phase for span in (*trunk.spans, *laterals)}
     loads = dict.fromkeys(_load_points(family, phases), 0j)
     ratings = dict.fromkeys(list(phases)[: family.inverters[1]], 1.0)
@@ -241,19 +253,37 @@ def _draw_laterals(family: Family, draws: Draws, kv: float, spans: int) -> list[
     ]
 
 
+def _other_feeder(number: int, km: float, conductor: Conductor) -> list[Span]:
+    buses = [SUBSTATION, *(SUBSTATION + 10 * number + step + 1 for step in range(OTHER_FEEDER_SPANS))]
+    return [Span(*ends, km / OTHER_FEEDER_SPANS, conductor) for ends in pairwise(buses)]
+
+
+def _draw_other_feeder(family: Family, draws: Draws, kv: float, number: int) -> tuple[list[Span], Loads]:
+    """Draw a trunk with no laterals and no site, and its loads, from the ranges of the sites' own feeder."""
+    km = draws.uniform(*family.trunk_km) * kv / REFERENCE_KV
+    spans = _other_feeder(number, km, draws.choice(family.trunk_conductors))
+    return spans, _draw_loads(family, draws, {span.end: 0 for span in spans}, draws.uniform(*family.load_share))
+
+
 def _load_points(family: Family, phases: dict[int, int]) -> list[tuple[int, int]]:
     every = (1, 2, 3) if family.three_phase else (0,)
     return [(bus, each) for bus, phase in phases.items() for each in ((phase,) if phase else every)]
 
 
-def _draw_loads(family: Family, draws: Draws, phases: dict[int, int], total: float) -> dict[tuple[int, int], complex]:
+def _draw_loads(family: Family, draws: Draws, phases: dict[int, int], total: float) -> Loads:
     points = _load_points(family, phases)
     weights = 0.2 + draws.uniforms(len(points))
     for phase in (1, 2, 3) if family.three_phase else ():  # a utility evens out its phases' totals, but not exactly
         own = [at for at, point in enumerate(points) if point[1] == phase]
         weights[own] *= (1 + family.unbalance * draws.uniform(-1, 1)) / math.fsum(weights[own])
     power = complex(1, math.tan(math.acos(draws.uniform(*family.load_power_factor)))) * total / math.fsum(weights)
-    return dict(zip(points, (power * weights).tolist(), strict=True))
+    loads, extra = power * weights, draws.fork("generation")  # a fork leaves the other draws as they were
+    if family.generation_share[1] or family.charging_share[1]:
+        hosts = extra.sample(list(phases), min(extra.between(1, MOST_GENERATORS), len(phases)))
+        is_host = np.array([bus in hosts for bus, _ in points])
+        loads -= extra.uniform(*family.generation_share) * is_host / is_host.sum()
+        loads -= 1j * extra.uniform(*family.charging_share) / len(points)
+    return dict(zip(points, loads.tolist(), strict=True))
 
 
 def _draw_pv(

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from dcvolt_gym.support.settings import NonNegative, Positive, PositiveSpan, Range, Settings, Share, Span
 
+MOST_OTHER_FEEDERS = 9
 MOST_SPANS = 99  # of a lateral, whose buses are numbered in hundreds
 
 Counts = Range[Annotated[int, Field(ge=1, le=512)]]
@@ -41,6 +42,9 @@ class Family(Settings):
     load_share: Span = (0.12, 0.25)
     load_power_factor: Factors = (0.93, 0.98)
     unbalance: Annotated[float, Field(ge=0, lt=1)] = 0.15  # how far a phase's load can be from the mean
+    other_feeders: Range[Annotated[int, Field(ge=0, le=MOST_OTHER_FEEDERS)]] = (0, 0)  # from the same substation
+    generation_share: Span = (0.0, 0.0)  # on each feeder, of steady generators that no agent controls
+    charging_share: Span = (0.0, 0.0)  # on each feeder, the reactive power that its cables give
 
     regulators: Range[Annotated[int, Field(ge=0, le=4)]] = (0, 0)
     regulator_target: Voltages = (1.0, 1.03)
@@ -51,6 +55,7 @@ class Family(Settings):
     sites: Counts = (1, 1)
     sites_anywhere: bool = False  # on the laterals and the near half too
     site_share: PositiveSpan = (0.4, 0.65)
+    peak_spread: Annotated[float, Field(ge=0, lt=1)] = 0.0  # how far a job's peak can be from the site's, as a share
     site_power_factor: Factors = (0.95, 0.99)
     low_ratio: Range[Annotated[float, Field(ge=0, lt=1)]] = (0.25, 0.5)
     swing: Span = (0.055, 0.095)

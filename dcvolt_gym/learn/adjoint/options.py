@@ -51,6 +51,7 @@ class Options(Settings):
     window: Count = 60  # control steps that a gradient flows through
     discount: Share = 1.0
     unscored_weight: Share = 0.2
+    unscored_memory: Share = 0.25  # of the cost so far, after each unscored window, so that a bad start is forgotten
     cost_floor: Positive = 1.5e-4  # keeps nearly perfect episodes from taking all the weight
     power: Share = 0.65  # of an episode's mean square, by which its gradient is divided
     relay_price: NonNegative = 0.3  # for each second, of a relay's squared error past `relay_margin`

@@ -8,6 +8,7 @@ made up by taps, at their price.
 import numpy as np
 
 from dcvolt_gym.control.learned.features import EXCESS_SCALE, LEVEL_NAMES
+from dcvolt_gym.control.learned.plan_features import ENVELOPE_NAMES, ENVELOPE_SCALE, OWN_EXCESS_NAMES, PLAN_SCALE
 from dcvolt_gym.control.learned.wide_features import MEAN_SCALE, Q_MEAN_S, Q_SCALE, QUICK_S, SLOW_S
 from dcvolt_gym.learn.model import Slopes, Step
 from dcvolt_gym.support.arrays import Floats, Floats32
@@ -19,7 +20,10 @@ READING, PREVIOUS, EARLIER, OWN_Q, LAST_ACTION, QUICK_MEAN, SLOW_MEAN, Q_ABOVE_M
 FEATURE_SLOPES: dict[str, dict[int, float]] = {
     **{name: {READING: 1.0} for name in LEVEL_NAMES},
     **{f"{name}_excess": {READING: EXCESS_SCALE} for name in LEVEL_NAMES},
+    **{name: {READING: EXCESS_SCALE} for name in OWN_EXCESS_NAMES},
+    **{name: {READING: ENVELOPE_SCALE} for name in ENVELOPE_NAMES},
     "q": {OWN_Q: 1.0},
+    "q_above_plan": {OWN_Q: PLAN_SCALE},
     "last_action": {LAST_ACTION: 1.0},
     "step": {READING: 1.0, PREVIOUS: -1.0},
     "earlier_step": {PREVIOUS: 1.0, EARLIER: -1.0},

@@ -12,7 +12,6 @@ from dcvolt_gym.sim.step.layout import LATEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats32
 
 FIRST_GUESS = 5e-4  # of an episode's cost
-FORGETTING = 0.25  # for each unscored window, so that a bad start does not make all that follows look small
 COLLAPSE = 0.01  # a mean squared excess that only a blackout reaches
 NUDGE = 1e-6
 
@@ -46,25 +45,29 @@ class Window:
         samples = self._model.scored.sum(axis=1) * plant.samples_per_step
         counted = self._running * (played.cost < COLLAPSE * samples)  # the steps before a collapse say all there is
         weights = counted * np.where(self._clock >= plant.unscored_steps, 1.0, options.unscored_weight)
-        self._sums[:, self._clock[0] <= plant.unscored_steps] *= FORGETTING
+        self._sums[:, self._clock[0] <= plant.unscored_steps] *= options.unscored_memory
         self._sums += (weights * played.cost).sum(axis=0) / samples, weights.sum(axis=0)
         # An episode's cost is the root of its mean square. A power above a half lets the easy feeders count too.
         typical = (self._sums[0] / self._sums[1] + options.cost_floor**2) / FIRST_GUESS**2
         weights /= samples * typical**options.power * FIRST_GUESS**2 * options.window
 
         outputs, rule = outputs.reshape(self._shares.shape), self.batch.interface.rule
-        feedback = slopes.reshape(*outputs.shape, -1) * (self._shares * (np.abs(outputs) < 1))[..., None]
+        exponent = self.batch.interface.exponent
+        by_outputs = self._shares * exponent * np.minimum(np.abs(outputs), 1) ** (exponent - 1)  # of the actions
+        feedback = slopes.reshape(*outputs.shape, -1) * (by_outputs * (np.abs(outputs) < 1))[..., None]
         # The rule's slopes are measured on the rule itself, so that none of its parts can be left out.
+        actions = rule(self._seen)
         for signal, column in ((sweep.READING, LATEST), (sweep.OWN_Q, OWN_Q)):
-            nudged = self._seen + NUDGE * (np.arange(self._seen.shape[-1]) == column)
-            feedback[..., signal] += (rule(nudged) - rule(self._seen)) / NUDGE
+            self._seen[..., column] += NUDGE
+            before, actions = actions, rule(self._seen)
+            feedback[..., signal] += (actions - before) / NUDGE
         beyond = played.relay_errors - played.relay_errors.clip(-options.relay_margin, options.relay_margin)
         control_s, by_actions = plant.scenario.timing.control_s, np.zeros(outputs.shape, np.float32)
         by_relays = 2 * options.relay_price * control_s * beyond
         settings = (plant.scenario.inverters.step_limit, control_s, options.discount)
         sweep.sweep_back(self._model.slopes, played, weights, by_relays, feedback, *settings, by_actions)
         # A saturated output is still drawn back where that would help, or it could never return.
-        gradient: Floats32 = by_actions * self._shares * ((np.abs(outputs) < 1) | (by_actions * outputs > 0))
+        gradient: Floats32 = by_actions * by_outputs * ((np.abs(outputs) < 1) | (by_actions * outputs > 0))
         return gradient
 
     def restart_ended(self) -> None:
