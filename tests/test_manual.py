@@ -1,7 +1,5 @@
 import re
-from datetime import datetime, timedelta
 
-import numpy as np
 import pytest
 from helpers import ROOT
 from manual import blocks, follow
@@ -35,20 +33,16 @@ def test_the_training_page(tmp_path):
 
 
 def test_from_a_power_log_to_a_report_on_ones_own_feeder(tmp_path):
-    rng, rows = np.random.default_rng(0), ["timestamp, index, power.draw [W]"]
-    for poll in range(4000):
-        watts = 70 if poll < 300 else 650 if poll % 250 < 170 else 280
-        stamp = (datetime(2026, 3, 1, 9) + timedelta(seconds=poll / 10)).strftime("%Y/%m/%d %H:%M:%S.%f")[:-3]
-        rows += [f"{stamp}, {gpu}, {watts + rng.normal(0, 8):.2f} W" for gpu in range(4)]
-    (tmp_path / "job.csv").write_text("\n".join(rows) + "\n")
     quick = ["--policy", "none", "--policy", "droop", "--episodes", "1", "--margin", "0", "--jobs", "1"]
-    _, _, feeder, compared, studied, ranked, _, generated = follow(
+    _, log, _, feeder, compared, studied, _, generated, ranked = follow(
         "docs/own-data.md", tmp_path, {"dcvolt bench": ["--jobs", "1"], "dcvolt study": quick}
     )
     assert "campus" in feeder and "recorded" in compared and "bound" in ranked and "generated" in generated
+    assert re.search(r"Devices +4\n", log) and re.search(r"Cycle +25\.0", log)
+    assert re.search(r"none +0\.89\d at campus", compared) and re.search(r"droop +0\.9[5-9]\d at campus", compared)
     assert "Most loaded" in compared and (tmp_path / "mine.png").exists()
     helped, bare = map(float, re.findall(r"host ([\d.]+) MW", studied))
-    assert 0 < bare < helped and f"{helped} MW at bus campus" in (tmp_path / "mine-study/index.html").read_text()
+    assert 0 < bare < helped and f"{helped:.2f} MW at bus campus" in (tmp_path / "mine-study/index.html").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

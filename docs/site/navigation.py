@@ -10,7 +10,7 @@ SECTIONS = {
     "Tutorials": "tutorial-agent own-data",
     "How-to": "environments policies training libraries leaderboard study stability upgrading",
     "Background": "tasks batteries model limits speed glossary",
-    "Reference": "api commands scenarios feeders opendss logs",
+    "Reference": "api commands scenarios feeders opendss logs results",
     "Development": "../CONTRIBUTING architecture",
 }
 SUBPAGES = {
