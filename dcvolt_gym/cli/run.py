@@ -24,6 +24,12 @@ COLUMNS = (
     ("at_rating_share", "At rating %", 1e-2, 1),
 )
 AC_COLUMNS = (("losses_w", "Losses kW", 1e3, 0), ("collapsed", "Collapsed %", 1e-2, 0))
+# Each is shown where some site has one of these keys.
+DEVICE_COLUMNS = {
+    ("ramp_violation_rms", "Ramp violation", 1e-4, 2): ("ramp_limit",),
+    ("battery_cycles", "Battery cycles", 1.0, 1): ("battery",),
+    ("extra_energy_share", "Extra energy %", 1e-2, 2): ("battery", "floor"),
+}
 
 
 @with_log_options
@@ -102,6 +108,8 @@ def run(
         print_json(rows[0] if len(rows) == 1 else rows)
         return
     columns = COLUMNS + (AC_COLUMNS if scenario.physics == "ac" else ())
+    given = {key for site in scenario.sites for key, value in site if value}
+    columns += tuple(column for column, keys in DEVICE_COLUMNS.items() if given.intersection(keys))
     print_table(
         f"{title}: mean of {episodes} {split} episode(s). Cost, violation and effort in 1e-4 p.u., peak in 1e-2 p.u.",
         ["Policy", *(heading for _, heading, _, _ in columns)],

@@ -161,18 +161,19 @@ class Simulator:
 
     def step_draws(self) -> Floats:
         """Return `step_loads`, with each site's draw from the grid in place of its load."""
-        levels, draws = self.step_loads(), self._in_last_step(self._batch.draws)
+        levels = self.step_loads()
         levels[self.steps_taken == 0] = self.loads[self.steps_taken == 0, None, :, 0]
-        levels[:, :, : draws.shape[2]] = draws
+        if sites := self._batch.draws.shape[2]:
+            levels[:, :, :sites] = self._in_last_step(self._batch.draws)
         return levels
 
     def step_q(self) -> Floats:
         """Return the inverters' `q` during the last step, with their compensators', `(envs, samples, inverters)`."""
-        fast_q = self._in_last_step(self._batch.fast_q)
-        return fast_q if fast_q.size else self.q[:, None].repeat(fast_q.shape[1], axis=1)
+        fast_q = self._batch.fast_q
+        return self._in_last_step(fast_q) if fast_q.size else self.q[:, None].repeat(fast_q.shape[1], axis=1)
 
     def _in_last_step(self, kept: Floats) -> Floats:
-        values = np.moveaxis(kept, -1, 1).reshape(len(kept) * LANES, *kept.shape[1:3])[: self.envs]
+        values = kept.transpose(0, 3, 1, 2).reshape(len(kept) * LANES, *kept.shape[1:3])[: self.envs]
         return np.where(self.steps_taken[:, None, None] > 0, values, values[:, :1])  # an opening has one sample
 
     def episode(self, env: int) -> Episode:

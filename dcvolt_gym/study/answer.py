@@ -1,14 +1,16 @@
 """A study in words and tables, for the terminal and the report alike."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from itertools import starmap
 from typing import Any, NamedTuple
 
 from dcvolt_gym.grid.flicker import WINDOW_S
 from dcvolt_gym.study.hosting import Result, Study
 from dcvolt_gym.study.limits import LIMITS
 from dcvolt_gym.study.meters import scored_s
-from dcvolt_gym.study.remedies import HIGHEST_C_RATE, REMEDIES, Remedy
+from dcvolt_gym.study.remedies import KINDS, Remedy
+from dcvolt_gym.study.remedy_figures import HIGHEST_C_RATE
 from dcvolt_gym.study.search import LimitSize, rounded
 from dcvolt_gym.study.sizing import size_of
 
@@ -98,8 +100,8 @@ def notes(study: Study) -> Iterator[str]:
         yield f"Pst is defined over {WINDOW_S:g} s, and only {scored_s(study.plant):g} s of an episode are scored."
     if any(remedy.figures.get("is_product") is False for each in results for remedy in each.remedies.values()):
         yield (
-            f"Storage marked 'no product' is no battery that exists: those made for power reach about "
-            f"{HIGHEST_C_RATE:g}C. It takes supercapacitors or a flywheel, or a battery with the larger energy given."
+            f"A remedy marked 'no product' is no battery that exists: those made for power reach about "
+            f"{HIGHEST_C_RATE:g}C. It takes supercapacitors or a flywheel, or a battery with more energy."
         )
     yield from study.warnings
 
@@ -149,9 +151,9 @@ def own_size_table(study: Study) -> Table:
 def remedy_table(study: Study) -> Table:
     """The table has no rows if every controller passes."""
     rows = [
-        [label(result.name), kind, _takes(remedy), _as_toml(remedy)]
+        [label(result.name), kind.replace("_", " "), _takes(remedy), _as_toml(remedy)]
         for result in study.results
-        for kind in REMEDIES
+        for kind in KINDS
         if (remedy := result.remedies.get(kind))
     ]
     header = ["Controller", "Remedy", "It takes", "For the scenario"]
@@ -201,21 +203,36 @@ def _own_figures(study: Study, result: Result) -> list[str]:
 
 def _takes(remedy: Remedy) -> str:
     figures = remedy.figures
-    if remedy.table is None:
+    if not remedy.is_found:
         return f"not tried: {remedy.untried}" if remedy.untried else f"none is enough: {listed(remedy.left)} left"
-    if remedy.kind == "inverters":
-        return f"{figures['mva']:.3g} MVA at the sites ({figures['added_mva']:.3g} more)"
-    words = f"{figures['mw']:.3g} MW, {figures['mwh']:.2g} MWh, {megawatts(rounded(figures['c_rate']))}C"
-    at_most = f" (no product: at {HIGHEST_C_RATE:g}C it holds {figures['mw'] / HIGHEST_C_RATE:.2g} MWh)"
-    return words + at_most * (not figures["is_product"])
+    parts = []
+    if "mvar" in figures:
+        parts.append(f"{figures['mvar']:.3g} MVAr")
+    if remedy.ratings_mva:
+        parts.append(f"{figures['mva']:.3g} MVA of inverter ({figures['added_mva']:.3g} more)")
+    if "c_rate" in figures:
+        rate = f"{megawatts(rounded(figures['c_rate']))}C" + " (no product)" * (not figures["is_product"])
+        parts += [f"{figures['mw']:.3g} MW", f"{figures['mwh']:.2g} MWh", rate]
+    if "cycles_per_day" in figures:
+        parts.append(f"{megawatts(rounded(figures['cycles_per_day']))} cycles a day")
+    for key, verb in (("loss", "loses"), ("burnt", "burns")):
+        if f"{key}_share" in figures:
+            daily = megawatts(rounded(figures[f"{key}_mwh_per_day"]))
+            parts.append(f"{verb} {daily} MWh a day ({figures[f'{key}_share']:.1%} of the load)")
+    if mwh := figures.get("product_mwh"):
+        return f"{', '.join(parts)}\nA {HIGHEST_C_RATE:g}C battery of {mwh:.2g} MWh passes too."
+    return ", ".join(parts)
 
 
 def _as_toml(remedy: Remedy) -> str:
-    """Write the lines that go under `[[sites]]`, or for a rating under `[inverters]`."""
+    """Write the lines that go under `[[sites]]`, and a rating's under `[inverters]`."""
 
-    def pairs(table: Mapping[str, Any]) -> list[str]:
-        return [f"{key} = {value}" for key, value in table.items()]
+    def line(key: str, value: Any) -> str:
+        return (
+            f"{key} = {{ {', '.join(starmap(line, value.items()))} }}"
+            if isinstance(value, dict)
+            else f"{key} = {value}"
+        )
 
-    if remedy.table is None or remedy.kind == "inverters":
-        return "".join(pairs(remedy.table or {})) or NOTHING
-    return f"{remedy.kind} = {{ {', '.join(pairs(remedy.table))} }}"
+    keys = remedy.site_keys | ({"ratings_mva": list(remedy.ratings_mva)} if remedy.ratings_mva else {})
+    return "\n".join(starmap(line, keys.items())) or NOTHING

@@ -9,7 +9,7 @@ from dcvolt_gym.study.hosting import Result, Study
 from dcvolt_gym.study.limits import LIMITS, not_applying
 from dcvolt_gym.study.meters import regulators_of, scored_s
 from dcvolt_gym.study.provenance import Provenance
-from dcvolt_gym.study.remedies import ADDED_SHARES, SPARE
+from dcvolt_gym.study.remedies import ADDED_SHARES, FLOOR_SHARES, MOST_SPARE
 from dcvolt_gym.study.search import CLOSE_ENOUGH, TOLERANCES
 
 MOST_LISTED = 12
@@ -134,8 +134,8 @@ def _screening(study: Study) -> list[Entry]:
     words = (
         f"The search ran on a reduced model with {max(nodes)} of the feeder's {len(study.plant.feeder):,} nodes. Each "
         "controller's size within all limits then passed on the whole feeder, and may be up to "
-        f"{CLOSE_ENOUGH - 1:.0%} under the largest that would. The other sizes, the remedies and the figures at the "
-        "scenario's size are the reduced model's."
+        f"{CLOSE_ENOUGH - 1:.0%} under the largest that would. The other sizes and the remedies are the reduced "
+        "model's, corrected by that play. The figures at the scenario's size are the reduced model's too."
     )
     return [("Screening", words)]
 
@@ -166,8 +166,10 @@ def _method(study: Study) -> list[Entry]:
         (
             "Remedies",
             "Each is tried alone, in place of any of its kind in the scenario. Where episodes differ it must pass on "
-            f"{2 * study.episodes} more as well, and has {SPARE - 1:.0%} added. Storage has no losses, and is "
-            f"given as power and usable energy. Up to {ADDED_SHARES[-1]:g} MVA of inverter were added for each MW of "
+            f"{2 * study.episodes} more as well, and has up to {MOST_SPARE:.0%} added. Energies are usable ones. "
+            "A battery follows the controller's own rule for it, and neither ages nor heats. Storage is a fixed "
+            "smoothing with no losses. A compensator shares the rating of the site's inverter. Floors were tried up to "
+            f"{FLOOR_SHARES[-1]:.0%} of the peak, and up to {ADDED_SHARES[-1]:g} MVA more of inverter for each MW of "
             "the site, which then moves no faster than before.",
         ),
         (

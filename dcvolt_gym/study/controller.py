@@ -1,9 +1,9 @@
 """One controller on one feeder: its setting, the sizes that it holds, and how it does at the scenario's size."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 from dcvolt_gym.control.policy import Policy
@@ -15,7 +15,7 @@ from dcvolt_gym.study.limits import Place, Point, worst_of
 from dcvolt_gym.study.load_cases import LoadCase, ProgressMeter
 from dcvolt_gym.study.margins import NoSupport, Setting, WithMargin, choose, settings_for
 from dcvolt_gym.study.meters import Meter, Timeline
-from dcvolt_gym.study.search import SearchRange, binding, confirmed_search, full_search
+from dcvolt_gym.study.search import SearchRange, binding, confirmed_search, corrections, full_search
 from dcvolt_gym.study.sizing import at_size, size_of, without_support
 from dcvolt_gym.support.progress import Ticker
 
@@ -26,6 +26,7 @@ class Sizes(NamedTuple):
     points: list[Point]  # all that the chosen setting tried, on both splits
     own: Detail  # at the scenario's size
     shown: Detail  # the same, or where that collapses the largest size held
+    corrections: Mapping[str, float] = {}  # from a reduced model's figures to the exact ones
 
 
 def episode_sets(test: Episodes) -> tuple[Episodes, Episodes]:
@@ -43,6 +44,7 @@ class Controller:
     margins: Sequence[float]
     setting: Setting = Setting()  # noqa: RUF009 (a tuple)
     validated: Sequence[Point] = ()
+    corrections: Mapping[str, float] = field(default_factory=dict)
     ticker: Ticker = field(default_factory=Ticker)
 
     @property
@@ -71,28 +73,36 @@ class Controller:
         return choose(judge, settings_for(self.name, self.plant.band, self.margins), self.sizes)
 
     def find_sizes(self) -> Sizes:
+        factors: dict[str, float] = {}
+
+        @cache
         def screened(mw: float) -> Point:
             return self.judge(at_size(self.plant, mw))
+
+        def exact(mw: float) -> Point:
+            point = self.judge(at_size(self.plant, mw), exact=True)
+            factors.update(corrections(point, screened(mw)))
+            return point
 
         own = self._detail(self.plant)
         known = [own.point] if own.point.mw <= self.sizes.largest_mw else []
         points = full_search(screened, self.sizes, self.validated, known)
-        if any(case.is_screened for case in self.cases):
-            points = confirmed_search(
-                screened, lambda mw: self.judge(at_size(self.plant, mw), exact=True), self.sizes, points
-            )
+        if self.sizes.is_screened:
+            points = confirmed_search(screened, exact, self.sizes, points)
             if 0 < own.point.mw - (held_mw := binding(points, "test").mw) < CLOSE_CALL * held_mw:
                 own = self._detail(self.plant, exact=True)
         shown = self._detail(at_size(self.plant, binding(points, "test").mw)) if own.point.collapsed else own
-        return Sizes(points, own, shown)
+        return Sizes(points, own, shown, factors)
 
     def judge(self, plant: Plant, *, in_full: bool = True, exact: bool = False) -> Point:
         """Play the plant's sites and inverters. Unless `in_full`, Pst counts as 0 where another limit is broken."""
-        return self._point(list(self.play(plant, exact=exact)), in_full=in_full)
+        point = self._point(list(self.play(plant, exact=exact)), in_full=in_full)
+        return point if exact else point.scaled(self.corrections)
 
     def passes(self, plant: Plant) -> bool:
         try:
-            return not any(judge.point(in_full=False).exceeded for judge in self.play(plant, until_broken=True))
+            points = (judge.point(in_full=False) for judge in self.play(plant, until_broken=True))
+            return not any(point.scaled(self.corrections).exceeded for point in points)
         except Broken:
             return False
 

@@ -1,7 +1,7 @@
 """A study from end to end: every controller chooses its setting, finds its sizes, and is given remedies."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -20,10 +20,11 @@ from dcvolt_gym.study.judging import Episodes
 from dcvolt_gym.study.limits import Place, allowed_on
 from dcvolt_gym.study.load_cases import LoadCase, load_case
 from dcvolt_gym.study.margins import Setting, margins_for
-from dcvolt_gym.study.remedies import REMEDIES, Remedy
+from dcvolt_gym.study.remedies import SEARCHES, Remedy
 from dcvolt_gym.study.search import LimitSize, SearchRange, binding, limit_size
 from dcvolt_gym.study.sizing import as_studied, at_load_scale, size_of
 from dcvolt_gym.support.errors import InputError
+from dcvolt_gym.support.progress import Ticker
 from dcvolt_gym.support.workers import default_jobs, kept_workers, map_unordered
 
 COMPARED = ("none", "volt-var", "droop", "switching", "tuned-droop", "generalist")
@@ -132,7 +133,9 @@ def run_study(
     plants = [at_load_scale(plant, scale) for scale in dict.fromkeys(load_scales)] or [plant]
     cases = [load_case(each, test, episode_sets(test)) for each in plants]
     loadability_mw = min(case.loadability_mw for case in cases)
-    sizes = SearchRange(largest_mw or loadability_mw, loadability_mw, size_of(plant))
+    sizes = SearchRange(
+        largest_mw or loadability_mw, loadability_mw, size_of(plant), any(case.is_screened for case in cases)
+    )
     Simulator(cases[0].screen, 1).start_all(seed)  # compiles the step once, and not in every worker
     is_apart = bool(workers.scheduler) or (workers.jobs or default_jobs()) > 1
     limit = replace(workers.limit, may_exit=True) if is_apart else workers.limit
@@ -154,7 +157,7 @@ def run_study(
 def _investigate(
     controllers: list[Controller], run: Callable[[int, Sequence[Job]], list[Any]], *, remedies: bool
 ) -> tuple[list[Result], list[str]]:
-    failures: list[str] = []
+    failures, ticker = list[str](), Ticker()
 
     def done(stage: int, jobs: Sequence[Job]) -> list[tuple[Job, Any]]:
         values = run(stage, jobs)
@@ -164,13 +167,20 @@ def _investigate(
     chosen = done(0, [(Controller.choose_setting, each) for each in controllers])
     controllers = [replace(each, setting=setting, validated=points) for (_, each), (setting, points) in chosen]
     sized = done(1, [(Controller.find_sizes, each) for each in controllers])
-    results = {each: Result(each.name, each.setting, sizes) for (_, each), sizes in sized}
+    controllers = [replace(each, corrections=sizes.corrections) for (_, each), sizes in sized]
+    results = {each.name: Result(each.name, each.setting, sizes) for (_, each), sizes in sized}
     if not results:
         raise InputError(" ".join(failures))
-    failing = [each for each, result in results.items() if remedies and not result.passes]
-    for (_, each), remedy in done(2, [(find, each) for each in failing for find in REMEDIES.values()]):
-        results[each].remedies[remedy.kind] = remedy
+    if failing := [each for each in controllers if remedies and not results[each.name].passes]:
+        so_far = ", ".join(f"{result.mw:g} MW with {name}" for name, result in results.items())
+        ticker(f"The sizes are {so_far}. Seeking remedies for the scenario's own.")
+    for (_, each), found in done(2, [(partial(_all_found, search), each) for search in SEARCHES for each in failing]):
+        results[each.name].remedies.update({remedy.kind: remedy for remedy in found})
     return list(results.values()), list(dict.fromkeys(failures))
+
+
+def _all_found(search: Callable[[Controller], Iterator[Remedy]], controller: Controller) -> list[Remedy]:
+    return list(search(controller))
 
 
 def _load(policies: Sequence[str], workers: Workers) -> dict[str, LoadedPolicy]:

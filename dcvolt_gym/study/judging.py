@@ -61,6 +61,10 @@ class Judge(Meter):
         self.metrics = episode_metrics(self.plant, policy, *self.episodes, MeterSet(meters))
 
     def record(self, stretch: Stretch) -> None:
+        if "loading" in self.allowed and not stretch.first:  # too slow for every stretch, and most overloads show here
+            self.loading.catch_up()
+            if (self.peaks("loading") > self.allowances["loading"]).any():
+                raise Broken
         if (
             self.voltages.shares_outside.sum() / self.episodes.number > self.allowed["voltage"]
             or ("extreme" in self.allowed and (self.peaks("extreme") > self.allowances["extreme"]).any())

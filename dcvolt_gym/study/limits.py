@@ -60,6 +60,9 @@ class Point(NamedTuple):
     def breaks(self, limit: str) -> bool:
         return self.collapsed or self.exceeds(limit)
 
+    def scaled(self, factors: Mapping[str, float]) -> "Point":
+        return self._replace(figures={limit: own * factors.get(limit, 1.0) for limit, own in self.figures.items()})
+
     @property
     def exceeded(self) -> list[str]:
         return [limit for limit in self.allowed if self.exceeds(limit)]

@@ -37,13 +37,15 @@ class LoadingMeter(Meter):
         self._inputs.append(np.concatenate(columns, dtype=np.float32))
         self._taps.append(stretch.taps[:, :: self._plants[0].samples_per_step].copy())
         if len(self._inputs) * self._inputs[0].size > MOST_KEPT:
-            self._search()
+            self.catch_up()
 
     def end(self, simulator: Simulator) -> None:
-        if self._inputs:
-            self._search()
+        self.catch_up()
 
-    def _search(self) -> None:
+    def catch_up(self) -> None:
+        """Bring `peaks` up to the latest stretch."""
+        if not self._inputs:
+            return
         kept, kept_taps = np.concatenate(self._inputs, axis=2), np.concatenate(self._taps, axis=1)
         self._inputs, self._taps = [], []
         for env, plant in enumerate(self._plants):

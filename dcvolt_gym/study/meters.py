@@ -31,15 +31,17 @@ class Stretch(NamedTuple):
     levels: Floats  # (envs, samples, sources), with the sites' draw from the grid first
     q: Floats  # (envs, samples, inverters)
     taps: Floats  # (envs, samples, regulators), as each control step ends
+    set_q: Floats  # like `q`, but only what the agents set. It has no columns unless a compensator adds to that.
 
     @property
     def samples(self) -> slice:
         return slice(self.first, self.first + self.voltages.shape[1])
 
 
-def _last_step(simulator: Simulator) -> tuple[Floats, ...]:
+def _last_step(simulator: Simulator, *, has_compensator: bool) -> tuple[Floats, ...]:
     """Read a stretch's arrays for the step just taken. Meters see the simulator's state only through this."""
-    return simulator.voltages, simulator.step_draws(), simulator.step_q(), simulator.taps[:, None]
+    set_q = simulator.q[:, None] if has_compensator else np.empty(0)
+    return simulator.voltages, simulator.step_draws(), simulator.step_q(), simulator.taps[:, None], set_q
 
 
 class Meter:
@@ -68,7 +70,8 @@ class MeterSet:
         plant, numbers = simulator.plant, itertools.count(-1 - simulator.plant.unscored_steps)
         length = plant.samples_per_step
         steps = min(max(STRETCH_VALUES // simulator.voltages.size, 1), STRETCH_STEPS)
-        widths = (simulator.voltages.shape[2], plant.sources, plant.inverters, simulator.taps.shape[1])
+        is_fast, nodes = any(site.compensator for site in plant.scenario.sites), simulator.voltages.shape[2]
+        widths = (nodes, plant.sources, plant.inverters, simulator.taps.shape[1], plant.inverters * is_fast)
         arrays = [np.empty((simulator.envs, steps * length, width)) for width in widths]
 
         def watch() -> None:
@@ -77,7 +80,7 @@ class MeterSet:
                 meter.begin(simulator)
             if number >= 0:
                 end = (number % steps + 1) * length
-                for array, values in zip(arrays, _last_step(simulator), strict=True):
+                for array, values in zip(arrays, _last_step(simulator, has_compensator=is_fast), strict=True):
                     array[:, end - length : end] = values
                 if is_over or end == steps * length:
                     filled = (np.ascontiguousarray(array[:, :end]) for array in arrays)
@@ -149,6 +152,10 @@ class SiteMeter(Meter):
             changes = largest_change(draws.sum(axis=1, keepdims=True) if together else draws, window_s)
             parts.append(np.where(batch.whole[:, None], changes, np.nan))
         return np.concatenate(parts)
+
+    def mean_mw(self) -> Floats:
+        """Return each episode's mean draw, of all sites together."""
+        return np.concatenate([batch.draws_mw.mean(axis=2).sum(axis=1) for batch in self._batches])
 
     def _on_worst_phase(self, measure: Callable[[Floats], Floats]) -> Floats:
         parts = []
@@ -267,20 +274,29 @@ class InverterMeter(Meter):
     def __init__(self) -> None:
         self._peaks: list[Floats] = []
         self._sums: list[Floats] = []
+        self._added: list[Floats] = []
 
     def begin(self, simulator: Simulator) -> None:
         self._peaks.append(np.zeros((simulator.envs, simulator.plant.inverters)))
         self._sums.append(np.zeros_like(self._peaks[-1]))
+        self._added.append(np.zeros_like(self._peaks[-1]))
         self._samples = scored_samples(simulator.plant)
 
     def record(self, stretch: Stretch) -> None:
         q = np.ascontiguousarray(stretch.q.transpose(0, 2, 1))
         np.maximum(self._peaks[-1], np.abs(q).max(axis=2), out=self._peaks[-1])
         self._sums[-1] += q.sum(axis=2)
+        if stretch.set_q.size:
+            np.maximum(self._added[-1], np.abs(stretch.q - stretch.set_q).max(axis=1), out=self._added[-1])
 
     @property
     def peaks(self) -> Floats:
         return np.concatenate(self._peaks)
+
+    @property
+    def added_peaks(self) -> Floats:
+        """The most that a compensator added to what each inverter's agent set."""
+        return np.concatenate(self._added)
 
     @property
     def means(self) -> Floats:

@@ -1,7 +1,7 @@
-"""Result the size at which each limit is reached, without assuming that a larger site is always worse."""
+"""Finding the size at which each limit is reached, without assuming that a larger site is always worse."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,11 +23,12 @@ class SearchRange(NamedTuple):
     largest_mw: float
     loadability_mw: float = math.inf  # where the feeder collapses with no support
     own_mw: float = math.inf  # the scenario's size
+    is_screened: bool = False  # then the limits that do not bind are found less finely
 
     @property
     def smallest_mw(self) -> float:
         """The size under which a site counts as none. Any one of the three may be absurdly large."""
-        return SMALLEST_SHARE * min(self)
+        return SMALLEST_SHARE * min(self.largest_mw, self.loadability_mw, self.own_mw)
 
     def rung_above(self, mw: float) -> float:
         """Return the next size to try on the way up: evenly to the loadability, and then by ever larger steps."""
@@ -117,28 +118,29 @@ def confirmed_search(screen: Play, exact: Play, sizes: SearchRange, screened: Se
         size = rounded(min([first.mw * CAUTION, *(mw * CAUTION ** (2 ** len(failed)) for mw in failed)]))
         size = first.mw if not first.failed and not failed else size * (size > sizes.smallest_mw)
         played.append(latest := exact(size)._replace(mw=size))
-        rough = screen(size)
-        ratios = {
-            limit: latest.figures[limit] / figure
-            for limit, figure in rough.figures.items()
-            if LIMITS[limit].smooth and 0 < figure / 1.25 < latest.figures[limit] < figure * 1.25
-        }
+        ratios = corrections(latest, screen(size))
 
-        def corrected(point: Point, ratios: dict[str, float] = ratios) -> Point:
-            return point._replace(figures={name: own * ratios.get(name, 1.0) for name, own in point.figures.items()})
-
-        def play(mw: float) -> Point:
+        def play(mw: float, ratios: Mapping[str, float] = ratios) -> Point:
             raw.append(screen(mw)._replace(mw=mw))
-            return corrected(raw[-1])
+            return raw[-1].scaled(ratios)
 
         passed = max((point.mw for point in played if not point.exceeded), default=None)
         # An exact pass overrules what the reduced model said of its size, and an exact failure is never overruled.
-        known = [corrected(point) for point in raw if point.mw != passed or point.split != "test"]
+        known = [point.scaled(ratios) for point in raw if point.mw != passed or point.split != "test"]
         points = full_search(play, sizes, [*known, *played])
         first = binding(points, "test")
         if passed is not None and (len(played) > 1 or first.mw <= CLOSE_ENOUGH * passed):
             return [point for point in points if not passed < point.mw < first.failed_mw]
     return points
+
+
+def corrections(exact: Point, screened: Point) -> dict[str, float]:
+    """Return the factors that take a reduced model's smooth figures to the exact ones, where the two are near."""
+    return {
+        limit: exact.figures[limit] / figure
+        for limit, figure in screened.figures.items()
+        if LIMITS[limit].smooth and 0 < figure / 1.25 < exact.figures[limit] < figure * 1.25
+    }
 
 
 def least(passes: Callable[[float], bool], ladder: Sequence[float], tolerance: float) -> float | None:
@@ -163,6 +165,8 @@ def _next_size(points: Sequence[Point], found: LimitSize, split: str, sizes: Sea
     if held is None:
         return None
     tolerance = TOLERANCES[split] if found.reached else COLLAPSE_TOLERANCE
+    if sizes.is_screened and found.failed_mw > binding(points, split).failed_mw:
+        tolerance = max(tolerance, CLOSE_ENOUGH - 1)
     if failed and (failed.mw <= (1 + tolerance) * held.mw or failed.mw < sizes.smallest_mw):
         return None
     others = sorted((point.mw for point in points), reverse=True)

@@ -6,7 +6,7 @@ from dcvolt_gym.study.answer import answer, notes
 from dcvolt_gym.study.hosting import Result, Study
 from dcvolt_gym.study.limits import LIMITS
 from dcvolt_gym.study.provenance import Provenance
-from dcvolt_gym.study.remedies import REMEDIES, Remedy
+from dcvolt_gym.study.remedies import KINDS, Remedy
 from dcvolt_gym.study.sizing import size_of
 
 
@@ -46,12 +46,13 @@ def _entry(result: Result) -> dict[str, Any]:
         "passes": result.passes,
         "breaks": own.exceeded,
         "figures": {limit: None if own.collapsed else own.figures.get(limit) for limit in LIMITS},
-        **{kind: _remedy(result.remedies.get(kind)) for kind in REMEDIES},
+        **{kind: _remedy(result.remedies.get(kind)) for kind in KINDS},
         "limits_left": {kind: list(remedy.left) for kind, remedy in result.remedies.items() if remedy.left},
     }
 
 
 def _remedy(remedy: Remedy | None) -> dict[str, Any] | None:
-    if remedy is None or remedy.table is None:
+    if remedy is None or not remedy.is_found:
         return None
-    return {**remedy.figures, **(remedy.table if remedy.kind == "inverters" else {"table": remedy.table})}
+    changes = {"table": remedy.table, "ratings_mva": remedy.ratings_mva}
+    return {**remedy.figures, **{key: change for key, change in changes.items() if change}}
