@@ -47,7 +47,8 @@ def _pinned(plant: Plant, plays: Mapping[str, Readings]) -> Iterator[str]:
         if plant.scenario.inverters.start in ("planned", "flat"):
             mend += '. If it is the start that uses them up, set start = "sparing" or "zero"'
         yield (
-            f"under {listed(list(pinned))} the inverters are pinned at their ratings at least "
+            f"under {listed(list(pinned))} the inverters are pinned at their ratings "
+            f"{'at least ' * (len(set(pinned.values())) > 1)}"
             f"{min(pinned.values()):.0%} of the time, which leaves little to control with. {mend}."
         )
 
