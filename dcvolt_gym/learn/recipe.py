@@ -51,7 +51,10 @@ class Recipe(Settings):
     def _check_wiring(self) -> Self:
         wiring, is_central = self.wiring, self.wiring.track == "central"
         needs = {
-            'wiring.steers = "inverters"': self.is_model_based and wiring.steers != "inverters",
+            'wiring.steers = "inverters" or "batteries", one at a time': self.is_model_based and wiring.steers == "all",
+            "a wiring.residual for batteries": self.is_model_based
+            and wiring.steers == "batteries"
+            and not wiring.residual,
             'wiring.track = "local"': is_central and (self.is_model_based or self.algorithm == "mappo"),
             "features as wiring.inputs": self.is_model_based and wiring.inputs == "raw",
             "wiring.frames = 1, as its features hold the past": self.is_model_based and wiring.frames > 1,

@@ -24,7 +24,7 @@ class TaskBatch:
     def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, *, keep_voltages: bool) -> None:
         self.simulator = EnvSimulator(plant, envs, split, keep_voltages=keep_voltages)
         self.interface = NetworkIO(wiring, context_for(plant, envs))
-        self.slots = envs * self.interface.slots_per_env
+        self.slots, self._played = envs * self.interface.slots_per_env, 0
 
     def reset(self, seeds: Sequence[int | None], episodes: Sequence[int | None] | None = None) -> None:
         """Each env begins its next episode, or the one that its entries in `seeds` and `episodes` choose."""
@@ -53,6 +53,14 @@ class TaskBatch:
         endings = [Ending(env, self.inputs[self.slots_of(env)].copy(), self._metrics(env)) for env in envs]
         self.restart(*envs)
         return endings
+
+    def restart_staggered(self, steps: int) -> list[int]:
+        """Restart and return the envs that ended in a window of `steps`. At first each also restarts early, in turn."""
+        simulator, before, self._played = self.simulator, self._played, self._played + steps
+        early = np.arange(simulator.envs) * simulator.plant.steps / simulator.envs
+        if ended := np.flatnonzero(simulator.over | ((before < early) & (early <= self._played))).tolist():
+            self.restart(*ended)
+        return list(ended)
 
     def stagger(self) -> None:
         """Spread the envs evenly over the episode's length, so that a batch holds all its stages."""

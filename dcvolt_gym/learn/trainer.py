@@ -1,7 +1,8 @@
 """What every algorithm offers the training loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -45,6 +46,14 @@ class Trainer(ABC):
 
 
 ACTIVATIONS = {"tanh": torch.nn.Tanh, "relu": torch.nn.ReLU}
+
+
+def new_network(sizes: Sequence[int], activation: str) -> torch.nn.Sequential:
+    """Make a network with layers of these sizes, whose outputs start near 0."""
+    layers = [torch.nn.Linear(*pair) for pair in pairwise(sizes)]
+    for parameter in layers[-1].parameters():
+        parameter.data *= 0.01
+    return torch.nn.Sequential(*[each for layer in layers for each in (layer, ACTIVATIONS[activation]())][:-1])
 
 
 def export_layers(modules: Iterable[torch.nn.Module]) -> tuple[dict[str, Any], dict[str, Floats32]]:

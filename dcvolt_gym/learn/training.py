@@ -20,6 +20,7 @@ from dcvolt_gym.control.loading.lookup import build_policy
 from dcvolt_gym.control.policy import Policy, context_for
 from dcvolt_gym.control.rollout import episode_metrics
 from dcvolt_gym.learn.adapting import adapted_recipe, weights_digest
+from dcvolt_gym.learn.adjoint.batteries import BatteryTrainer
 from dcvolt_gym.learn.adjoint.trainer import AdjointTrainer
 from dcvolt_gym.learn.recipe import Recipe, load_recipe
 from dcvolt_gym.learn.run_folder import Progress, RunFolder, differences
@@ -163,6 +164,8 @@ def _train_in(folder: RunFolder, run: Run, identity: dict[str, Any], report: Cal
 
 
 def make_trainer(recipe: Recipe, plants: Sequence[Plant], seed: int) -> Trainer:
+    if recipe.is_model_based and recipe.wiring.steers == "batteries":
+        return BatteryTrainer(recipe, plants, seed)
     return (AdjointTrainer if recipe.is_model_based else Sb3Trainer)(recipe, plants, seed)
 
 

@@ -134,7 +134,10 @@ def test_the_best_draw_is_the_optimum_that_clarabel_finds():
     ).solve()
     draws, charges = best_draw(plant, load, ramp_limit, 1.0, energy_s, 1.0)
     assert np.array(solved.x)[steps + 1 :].max() > 0.005  # so this battery is too small to keep the limit
-    assert draws == pytest.approx(solved.x[: steps + 1], abs=2e-3) and 0 < charges.min() < charges.max() < 1
+    beyond = np.maximum(np.abs(np.diff(draws)) - ramp_limit * (1 - RAMP_MARGIN), 0)
+    cost = beyond @ beyond + price * np.sum((between @ draws - load[1:]) ** 2)
+    assert cost == pytest.approx(solved.obj_val + price * load[1:] @ load[1:], rel=0.005)
+    assert 0 < charges.min() < charges.max() < 1
 
 
 @pytest.mark.parametrize("others", [{}, {"floor": {"share": 0.6}, "compensator": {}}], ids=["alone", "with others"])

@@ -13,7 +13,7 @@ from dcvolt_gym.learn.adjoint.options import DEFAULTS, Options
 from dcvolt_gym.learn.adjoint.sweep import FEATURE_SLOPES, SIGNALS
 from dcvolt_gym.learn.adjoint.window import Window
 from dcvolt_gym.learn.recipe import Recipe
-from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, export_layers
+from dcvolt_gym.learn.trainer import Trainer, export_layers, new_network
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.draws import Draws
@@ -25,11 +25,9 @@ class AdjointTrainer(Trainer):
         wiring, names = recipe.wiring, recipe.wiring.feature_names
         options = validate(Options, DEFAULTS[recipe.algorithm] | recipe.options, "The recipe's [options]")
         torch.manual_seed(seed)
-        sizes, activation = (len(names), *recipe.hidden, 1), ACTIVATIONS[recipe.activation]
-        self._layers = [torch.nn.Linear(*pair) for pair in pairwise(sizes)]
-        self.network = torch.nn.Sequential(*[each for layer in self._layers for each in (layer, activation())][:-1])
-        for parameter in self._layers[-1].parameters():
-            parameter.data *= 0.01
+        sizes = (len(names), *recipe.hidden, 1)
+        self.network = new_network(sizes, recipe.activation)
+        self._layers = [layer for layer in self.network if isinstance(layer, torch.nn.Linear)]
         self.tensors = dict(self.network.named_parameters())
         parameters, is_bptt = self.network.parameters(), recipe.algorithm == "bptt"
         self.optimizers = [torch.optim.Adam(parameters, betas=(0.9, 0.99)) if is_bptt else Soap(parameters)]

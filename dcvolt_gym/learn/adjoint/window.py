@@ -24,7 +24,6 @@ class Window:
         self.batch.reset([first_seed + env for env in range(envs)])
         self._model, self._plant, self._options = DifferentiableModel(self.batch.simulator), plant, options
         self._steps: list[Step] = []
-        self._played = 0
         self._seen = np.zeros((options.window, *self.batch.observations[:, : plant.inverters].shape))
         self._shares = np.zeros(self._seen.shape[:-1], np.float32)
         self._clock, self._running = np.zeros((2, options.window, envs))
@@ -71,10 +70,5 @@ class Window:
         return gradient
 
     def restart_ended(self) -> None:
-        """At first the envs also restart one by one, so that later windows hold all stages of an episode."""
-        simulator, before = self.batch.simulator, self._played
-        self._played += self._options.window
-        early = np.arange(simulator.envs) * self._plant.steps / simulator.envs
-        if ended := np.flatnonzero(simulator.over | ((before < early) & (early <= self._played))).tolist():
-            self.batch.restart(*ended)
+        if ended := self.batch.restart_staggered(self._options.window):
             self._sums[:, ended] = [[FIRST_GUESS**2], [1.0]]
