@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from dcvolt_gym.control.all_rows import WithBatteryRule
-from dcvolt_gym.control.learned.network import DESCRIPTION, WEIGHTS, load_learned
+from dcvolt_gym.control.learned.network import DESCRIPTION, WEIGHTS, folders_of, load_learned
 from dcvolt_gym.control.learned.sb3_policy import Sb3Policy
 from dcvolt_gym.control.learned.training_range import TrainingRange, training_range_of
 from dcvolt_gym.control.loading import lookup
@@ -204,7 +204,8 @@ def _portable(path: Path) -> str:
 
 def _weights_digest(runs: Iterable[Path]) -> str:
     try:
-        return _digest((run / part).read_bytes() for run in runs for part in (DESCRIPTION, WEIGHTS))
+        folders = [folder for run in runs for folder in folders_of(run)]
+        return _digest((folder / part).read_bytes() for folder in folders for part in (DESCRIPTION, WEIGHTS))
     except OSError as error:
         raise InputError(f"Cannot read {error.filename}: {error.strerror}. Copy the folder again.") from error
 

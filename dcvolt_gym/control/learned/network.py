@@ -1,7 +1,8 @@
 """Trained networks, stored as plain arrays beside a JSON description and run by NumPy."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from dcvolt_gym.control.all_rows import ALL_KINDS
 from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
-from dcvolt_gym.control.policy import Context, NotApplicable
+from dcvolt_gym.control.policy import Context, NotApplicable, Policy
+from dcvolt_gym.control.rules.battery import ChargeRule
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.array_files import read_arrays, write_arrays
@@ -21,6 +23,7 @@ from dcvolt_gym.support.writing import write_atomically
 
 FORMAT_VERSION = 1
 DESCRIPTION, WEIGHTS, RECORD = "policy.json", "weights.npz", "run.json"
+BATTERY_FOLDER = "battery"  # beside an agent's seeds, it holds the seeds of a network for its batteries
 
 
 class Description(Settings):
@@ -35,6 +38,10 @@ class Description(Settings):
 
 
 class Learned:
+    """A trained network as a policy. Batteries that it does not steer follow `battery_rule`."""
+
+    battery_rule: Callable[[], Policy] = ChargeRule
+
     def __init__(self, description: Description, weights: Mapping[str, Floats32]) -> None:
         self.description, self.weights, self.track = description, dict(weights), description.wiring.track
         self.kinds = ("inverter",) if description.wiring.steers == "inverters" else ALL_KINDS
@@ -91,6 +98,20 @@ class Learned:
 
 
 def load_learned(folder: Path) -> Learned:
+    """Load one training seed, with its batteries' network if it has one."""
+    policy, *batteries = map(_load_network, folders_of(folder))
+    if batteries and batteries[0].description.wiring.steers == "batteries":
+        policy.battery_rule = partial(Learned, batteries[0].description, batteries[0].weights)
+    return policy
+
+
+def folders_of(run: Path) -> list[Path]:
+    """List a seed's folder, and then that of the same seed of its batteries' network, if there is one."""
+    batteries = run.parent / BATTERY_FOLDER / run.name
+    return [run, batteries] if (batteries / DESCRIPTION).is_file() else [run]
+
+
+def _load_network(folder: Path) -> Learned:
     description = validate(Description, _read_description(folder / DESCRIPTION), str(folder / DESCRIPTION))
     weights = {name: array.astype(np.float32) for name, array in read_arrays(folder / WEIGHTS).items()}
     outputs = len(description.buses or ()) if description.wiring.track == "central" else 1

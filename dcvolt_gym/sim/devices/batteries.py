@@ -29,6 +29,7 @@ LOAD_BOUND = 4.0  # of the site's peak
 FIRST_CHARGE = 0.5
 IDLE = 2.0**100  # an action far outside the space, with which the battery rests and the draw is the load
 NAMEPLATE = ("peak", "ramp_limit", "power_share", "energy_s", "efficiency")
+KEPT_NAMEPLATES = 8192
 
 # Planes, each (units, lanes). Powers are in p.u., and energies in p.u. times samples. A unit's ratings come first,
 # then its state, and then what it gathers during a step.
@@ -48,6 +49,7 @@ class Batteries(SiteKind):
         self.has_agent = np.array([site.battery is not None for site in self.sites.values()], bool)
         self.agent_sites: list[int] = self.site_numbers[self.has_agent].tolist()
         self.buses = tuple(number + 1 if plant.varied else self.sites[number].bus for number in self.agent_sites)
+        self._nameplates: dict[int | None, dict[str, Floats]] = {}  # by episode: each reset asks for the whole batch's
 
     def serves(self, site: Site) -> bool:
         return site.ramp_limit is not None
@@ -76,6 +78,13 @@ class Batteries(SiteKind):
         return np.array([[*[-LOAD_BOUND] * 3, 0.0, -1.0], [*[LOAD_BOUND] * 3, 1.0, 1.0]])
 
     def nameplate(self, plant: Plant, episode: Episode | None) -> dict[str, Floats]:
+        if (key := episode.key if episode else None) not in self._nameplates:
+            if len(self._nameplates) >= KEPT_NAMEPLATES:
+                self._nameplates.clear()
+            self._nameplates[key] = self._nameplate(plant, episode)
+        return self._nameplates[key]
+
+    def _nameplate(self, plant: Plant, episode: Episode | None) -> dict[str, Floats]:
         figures = np.full((len(NAMEPLATE) + 1, len(self.sites)), np.nan)
         if episode is not None:
             figures[:-1], figures[-1] = self._ratings(plant, episode), 0.0
