@@ -5,7 +5,7 @@ SPHINX = $(VENV)/bin/sphinx-build --quiet --fail-on-warning --fresh-env --conf-d
 .PHONY: bench test speed docs
 
 bench: $(VENV)/.core
-	$(VENV)/bin/dcvolt bench --suite field
+	$(VENV)/bin/dcvolt bench --suite field --suite battery
 
 test: $(VENV)/.dev
 	$(VENV)/bin/ruff check .

@@ -6,13 +6,14 @@ It writes benchmarks/studies.json, from which publish.py makes tables.
 import json
 import sys
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import dcvolt_gym
-from dcvolt_gym.control.learned.network import Learned, load_learned
+from dcvolt_gym.control.learned.network import Learned, folders_of, load_learned
 from dcvolt_gym.control.learned.training_range import training_range_of
 from dcvolt_gym.control.loading.lookup import LEARNED, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, play
@@ -22,7 +23,7 @@ from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.family import draw_scenario
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.sim.suites import CHALLENGE, FIELD, suites
+from dcvolt_gym.sim.suites import BATTERY, CHALLENGE, FIELD, suites
 from dcvolt_gym.support.writing import write_atomically
 
 STUDIES = Path(__file__).with_name("studies.json")
@@ -63,26 +64,29 @@ def challenge_on_ac() -> dict[str, Any]:
 
 
 def droops_alone() -> dict[str, Any]:
-    """The score of each agent with its network's output set to 0, on the suite that it was trained for."""
-    found = {}
+    """Score each agent with its networks' outputs set to 0, on the suites that it was trained for."""
+    found: dict[str, Any] = {}
     for agent in LEARNED:
         run = trained_runs(agent)[0]
         trained, training = load_learned(run), training_range_of(run)
         if trained.description.wiring.residual and training:
-            suite = FIELD if suites()[FIELD][0] in training.tasks else CHALLENGE
+            own = [FIELD if suites()[FIELD][0] in training.tasks else CHALLENGE, *[BATTERY] * len(folders_of(run)[1:])]
             silent = Learned(trained.description, {name: 0 * array for name, array in trained.weights.items()})
-            board = dcvolt_gym.evaluate({"alone": silent}, suites=suite)
+            board = dcvolt_gym.evaluate({"alone": silent}, suites=own)
             (row,) = (row for row in board["entries"] if row["policy"] == "alone")
-            score = row["suites"][suite]["score"]
-            found[agent] = {"suite": suite, "score": score and score["mean"]}
+            found[agent] = {suite: row["suites"][suite]["score"]["mean"] for suite in own}
     return found
 
 
-PARTS = {part.__name__: part for part in (tuned_for_each_feeder, challenge_on_ac, droops_alone)}
-
-if __name__ == "__main__":
+def run_parts(parts: Sequence[Callable[[], Any]]) -> None:
+    """Store the figures of the parts that the command names, or of all."""
     warnings.simplefilter("ignore", dcvolt_gym.Notice)
-    for name in sys.argv[1:] or PARTS:
-        figures = PARTS[name]()
+    by_name = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or by_name:
+        figures = by_name[name]()
         stored = json.loads(STUDIES.read_text(encoding="utf-8")) if STUDIES.exists() else {"version": 1}
         write_atomically(STUDIES, json.dumps({**stored, name: figures}, indent=1) + "\n")
+
+
+if __name__ == "__main__":
+    run_parts([tuned_for_each_feeder, challenge_on_ac, droops_alone])

@@ -1,4 +1,4 @@
-"""Install without torch into new virtual environments and run the field suite and the example study there.
+"""Install without torch into new virtual environments and run the headline suites and the example study there.
 
     python benchmarks/installs.py [wheel] [sdist] [git] [oldest]
 
@@ -100,4 +100,8 @@ def _run(command: list[str | Path], cwd: Path | None = None, env: dict[str, str]
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("wheel", "sdist", "git", "oldest"):
         with tempfile.TemporaryDirectory() as folder:
-            print(name, check_install(name, Path(folder), ["--suite", "field", "--jobs", "1"]), flush=True)
+            print(
+                name,
+                check_install(name, Path(folder), ["--suite", "field", "--suite", "battery", "--jobs", "1"]),
+                flush=True,
+            )

@@ -45,7 +45,7 @@ def train(
     from dcvolt_gym.support.workers import map_unordered
 
     path = recipe_path(agent)
-    out = out or Path("runs") / Path(agent).stem
+    out = out or Path("runs") / (Path(agent).stem if Path(agent).suffix else agent)
     words = ["dcvolt", "train", agent, *(word for name in task or () for word in ("--task", name))]
     words += ["--steps", str(steps)] if steps else []
     command = shlex.join(words + (["--from", start_from] if start_from else []))

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
+from dcvolt_gym.control.learned.network import BATTERY_FOLDER
 from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.control.loading.lookup import LEARNED
 from dcvolt_gym.support.errors import InputError, suggest
@@ -67,9 +68,12 @@ class Recipe(Settings):
 
 
 def recipe_path(agent: str) -> Path:
-    """Find the recipe of a shipped agent, or take `agent` as a recipe file's path."""
-    if agent in LEARNED:
-        return shipped("baselines", agent, "recipe.toml")
+    """Find the recipe of a shipped agent or of its batteries (`mappo/battery`), or take `agent` as a file's path."""
+    if (
+        agent.removesuffix(f"/{BATTERY_FOLDER}") in LEARNED
+        and (path := shipped("baselines", agent, "recipe.toml")).is_file()
+    ):
+        return path
     if not Path(agent).suffix:
         raise InputError(f"There is no agent '{agent}'. {suggest(agent, LEARNED)} Or give a recipe file.")
     return Path(agent)

@@ -7,7 +7,7 @@ from typing import Any
 
 from dcvolt_gym.support.paths import shipped
 
-FIELD, CHALLENGE, PAPER = "field", "challenge", "paper"
+FIELD, BATTERY, CHALLENGE, PAPER = "field", "battery", "challenge", "paper"
 RECORDED, PUBLISHED_FEEDERS, OTHER = "recorded", "published", "other"
 USUAL_ZERO = "droop"
 
