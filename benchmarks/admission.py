@@ -1,4 +1,4 @@
-"""Whether each field task could be built and leaves room to learn, from the published results and its test feeders."""
+"""Whether each ranked task could be built and leaves room to learn, from the published results and its test feeders."""
 
 import functools
 from typing import NamedTuple
@@ -38,6 +38,12 @@ CRITERIA = (
     Criterion("tuned-droop over the bound", 2, False, ".1f"),
     Criterion("none over the best rule-based reference", 1.3, False, ".2f"),
     Criterion("The best blind policy over the zero", 1, False, ".2f"),
+)
+BATTERY_CRITERIA = (
+    *CRITERIA[:2],
+    Criterion("tuned-droop over the bound", 1.8, False, ".1f"),
+    Criterion("none over tuned-droop", 3, False, ".1f"),
+    CRITERIA[-1],
 )
 # Each moves every inverter by this share of its rating, and then holds it there without looking.
 BLIND = {"park high": 0.3, "park low": -0.3, "hold": 0.0}
@@ -80,12 +86,23 @@ def blind_over_zero(task: str) -> float:
     return float(min(metrics["cost"].mean() for metrics in played) / zero.mean())
 
 
+def battery_admission(task: str) -> list[float]:
+    """Return the figure for each of BATTERY_CRITERIA. A blind policy's batteries follow the default rule."""
+    tuned = published("tuned-droop", task).mean()
+    ratios = tuned / published("bound", task).mean(), published("none", task).mean() / tuned
+    return [_collapses(task), published("tuned-droop", task, "loss_share").mean(), *ratios, blind_over_zero(task)]
+
+
+def _collapses(task: str) -> float:
+    return sum(published(policy, task, "collapsed").sum() for policy in REFERENCES + PRIVILEGED)
+
+
 def admission(task: str) -> list[float]:
     """The figure for each of CRITERIA. Losses, loading and ratings are under `tuned-droop`."""
     tuned, losses = published("tuned-droop", task).mean(), published("tuned-droop", task, "loss_share")
     best = min(published(policy, task).mean() for policy in REFERENCES if policy != "none")
     return [
-        sum(published(policy, task, "collapsed").sum() for policy in REFERENCES + PRIVILEGED),
+        _collapses(task),
         losses.mean(),
         losses.max(),
         (published("tuned-droop", task, "loading_peak") > 1).mean(),

@@ -6,13 +6,22 @@ A table stands in a page between `<!-- NAME -->` and `<!-- end -->`.
 import functools
 import json
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
-from admission import CRITERIA, admission, blind_over_zero, feeder_facts, published
+from admission import (
+    BATTERY_CRITERIA,
+    CRITERIA,
+    Criterion,
+    admission,
+    battery_admission,
+    blind_over_zero,
+    feeder_facts,
+    published,
+)
 from field_studies import STUDIES
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
@@ -22,6 +31,7 @@ from dcvolt_gym.bench.report.standings import Board, standings
 from dcvolt_gym.bench.report.tables import Table, as_markdown, ranking_table
 from dcvolt_gym.bench.results.files import PUBLISHED, read_entries
 from dcvolt_gym.bench.results.merge import merge
+from dcvolt_gym.control.learned.network import folders_of
 from dcvolt_gym.control.learned.training_range import training_range_of
 from dcvolt_gym.control.loading.lookup import LEARNED, REFERENCES, build_policy, trained_runs
 from dcvolt_gym.control.rollout import episode_metrics, record
@@ -31,10 +41,14 @@ from dcvolt_gym.plots.saving import save_figure
 from dcvolt_gym.sim.episode import episode_key
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator
-from dcvolt_gym.sim.suites import CHALLENGE, FIELD, PAPER, PUBLISHED_FEEDERS, short_name, suites
+from dcvolt_gym.sim.suites import BATTERY, CHALLENGE, FIELD, PAPER, PUBLISHED_FEEDERS, short_name, suites
 
 ROOT = Path(__file__).resolve().parents[1]
-TASKS_PAGE = ROOT / "docs/tasks.md"
+TASKS_PAGE, BATTERY_PAGE = ROOT / "docs/tasks.md", ROOT / "docs/batteries.md"
+FRONT_ROWS = {
+    FIELD: ("generalist", "mappo", "tuned-droop", "volt-var", "tuned-switching", "none"),
+    BATTERY: ("generalist", "mappo", "tuned-droop", "tuned-switching", "volt-var", "none"),
+}
 NEAR = 0.3e-4  # of cost: as good, for one feeder
 Placed = tuple[Path, str, str]  # a table's page, name and text
 
@@ -46,7 +60,14 @@ def _board(against: str) -> Board:
 
 def tables() -> Iterator[Placed]:
     board, studies = _board("tuned-droop"), json.loads(STUDIES.read_text(encoding="utf-8"))
-    yield ROOT / "README.md", "ranking", as_markdown(ranking_table(board, FIELD))
+    for suite, page in ((FIELD, TASKS_PAGE), (BATTERY, BATTERY_PAGE)):
+        yield page, f"{suite} ranking", _ranking(ranking_table(board, suite))
+        yield (
+            ROOT / "README.md",
+            f"{suite} ranking",
+            _ranking(ranking_table(board, suite, costs=False), FRONT_ROWS[suite]),
+        )
+    yield from _battery_tables(studies)
     yield TASKS_PAGE, "challenge ranking", as_markdown(ranking_table(board, CHALLENGE, lead=False))
     yield from _field_tables(studies)
     yield from _released_tables(studies)
@@ -55,7 +76,7 @@ def tables() -> Iterator[Placed]:
     rows = [[*row, share] for row, share in zip(_costs(PUBLISHED_FEEDERS, policies), losses, strict=True)]
     yield TASKS_PAGE, "published costs", _table(["task", *policies, "losses"], rows)
     for agent in LEARNED:
-        yield from _card_tables(agent, board, studies["droops_alone"].get(agent))
+        yield from _card_tables(agent, board, studies["droops_alone"].get(agent, {}))
     yield (
         ROOT / "baselines/generalist/README.md",
         "beyond",
@@ -65,6 +86,51 @@ def tables() -> Iterator[Placed]:
 
 def _table(header: Sequence[str], rows: list[list[str]]) -> str:
     return as_markdown(Table("", list(header), rows, 1))
+
+
+def _ranking(table: Table, policies: Sequence[str] = ()) -> str:
+    """Leave out the track. Where only some `policies` are shown, leave out the rank too."""
+    rows = [row for row in table.rows if not policies or row[1] in policies]
+    first = 1 if policies else 0
+    header, *rows = ([*row[first:2], *row[3:]] for row in (table.header, *rows))
+    return as_markdown(Table("", header, rows, 2 - first))
+
+
+def _admission(suite: str, criteria: Sequence[Criterion], measure: Callable[[str], list[float]]) -> str:
+    figures = [measure(task) for task in suites()[suite]]
+    rows = [
+        [what, f"{'at most' if at_most else 'at least'} {limit:{form}}", *(_capped(own[at], form) for own in figures)]
+        for at, (what, limit, at_most, form) in enumerate(criteria)
+    ]
+    return _table(["criterion", "limit", *map(short_name, suites()[suite])], rows)
+
+
+def _battery_tables(studies: dict[str, Any]) -> Iterator[Placed]:
+    yield BATTERY_PAGE, "battery admission", _admission(BATTERY, BATTERY_CRITERIA, battery_admission)
+    parts = [(short_name(task), *pair) for task, own in studies["terms"].items() for pair in own.items()]
+    rows = [[f"{task}: {name}", *(f"{value * 1e4:.2f}" for value in terms.values())] for task, name, terms in parts]
+    yield BATTERY_PAGE, "battery terms", _table(["control", *parts[0][2]], rows)
+
+    storage = studies["storage"]
+    rows = [[rule, *(f"{own[rule] * 1e4:.2f}" for own in storage.values())] for rule in storage["1.0"]]
+    table = _table(["energy, times", *(f"{float(times):g}" for times in storage)], rows)
+    centred, switching = (1 - energy_to_match(storage, rule) for rule in ("centred", "switching, tuned"))
+    saved = (
+        f"To match each rule's violation at 1, `generalist` needs {centred:.0%} less storage than the centred rule,\n"
+        f"and {switching:.0%} less than the tuned switching rule."
+    )
+    yield BATTERY_PAGE, "battery storage", f"{table}\n\n{saved}"
+
+    forms = (".2f", ".0%", ".1%", ".0%", ".1%", ".0f")
+    rows = [[name, *map(format, own.values(), forms)] for name, own in studies["remedies"].items()]
+    header = ["at the site", "median Pst", "within 0.9", "median step", "within 3%", "energy", "cycles"]
+    yield BATTERY_PAGE, "battery remedies", _table(header, rows)
+
+
+def energy_to_match(storage: dict[str, dict[str, float]], rule: str) -> float:
+    """Return the energy at which the generalist has the rule's violation at 1, interpolated on logarithms."""
+    violations, energies = np.log(sorted((own["generalist"], float(times)) for times, own in storage.items())).T
+    return float(np.exp(np.interp(np.log(storage["1.0"][rule]), violations, energies, np.nan, np.nan)))
 
 
 def _capped(value: float, form: str) -> str:
@@ -83,12 +149,7 @@ def _costs(suite: str, policies: Sequence[str]) -> list[list[str]]:
 
 def _field_tables(studies: dict[str, Any]) -> Iterator[Placed]:
     tasks = suites()[FIELD]
-    names, figures = [short_name(task) for task in tasks], [admission(task) for task in tasks]
-    rows = [
-        [what, f"{'at most' if at_most else 'at least'} {limit:{form}}", *(_capped(own[at], form) for own in figures)]
-        for at, (what, limit, at_most, form) in enumerate(CRITERIA)
-    ]
-    yield TASKS_PAGE, "field admission", _table(["criterion", "limit", *names], rows)
+    yield TASKS_PAGE, "field admission", _admission(FIELD, CRITERIA, admission)
 
     forms = {"buses": ".0f", "rating_mva": ".0f", "sites_mw": ".1f", "swing": ".3f", "losses": ".1%"}
     rows = []
@@ -131,33 +192,39 @@ def _released_tables(studies: dict[str, Any]) -> Iterator[Placed]:
     yield TASKS_PAGE, "challenge on ac", _table(["task", "sites, MW", "losses, MW (of the load)", "collapses"], rows)
 
 
-def _card_tables(agent: str, board: Board, alone: dict[str, Any] | None) -> Iterator[Placed]:
+def _card_tables(agent: str, board: Board, alone: dict[str, float]) -> Iterator[Placed]:
     card, training = ROOT / "baselines" / agent / "README.md", training_range_of(trained_runs(agent)[0])
-    suite = FIELD if training and suites()[FIELD][0] in training.tasks else CHALLENGE
+    first = FIELD if training and suites()[FIELD][0] in training.tasks else CHALLENGE
     entry: Any = next(row for row in board["entries"] if row["policy"] == agent)
-    rows = []
-    for task in suites()[suite]:
-        difference = _difference(board, agent, task)
-        change = _cost(agent, task) / _cost("tuned-droop", task) - 1
-        rows.append([short_name(task), f"{_cost(agent, task) * 1e4:.2f}", difference, f"{change:+.0%}"])
-    score = "Its score on the {} suite is {mean:.1f} [{low:.1f}, {high:.1f}].".format(
-        suite, **entry["suites"][suite]["score"]
-    )
-    score += f" With the network silenced, what it builds on scores {alone['score']:.1f} alone." if alone else ""
-    yield card, "results", _table(["task", "cost", "minus tuned-droop [95%]", "change"], rows) + f"\n\n{score}"
-    runs = [json.loads((folder / "run.json").read_text()) for folder in trained_runs(agent)]
-    rows = [
-        [
-            run["command"],
-            f"{run['steps']:,}",
-            f"{run['cpu_s'] / 60:.1f}",
-            f"{run['chosen_at_steps']:,}",
-            f"{run['validation_cost_over_tuned_droop']:.3f}",
+    networks = zip(*map(folders_of, trained_runs(agent)), strict=True)
+    for suite, mark, folders in zip((first, BATTERY), ("", "battery "), networks, strict=False):
+        rows = []
+        for task in suites()[suite]:
+            difference = _difference(board, agent, task)
+            change = _cost(agent, task) / _cost("tuned-droop", task) - 1
+            rows.append([short_name(task), f"{_cost(agent, task) * 1e4:.2f}", difference, f"{change:+.0%}"])
+        score = "Its score on the {} suite is {mean:.1f} [{low:.1f}, {high:.1f}].".format(
+            suite, **entry["suites"][suite]["score"]
+        )
+        score += f" Its rule-based part alone scores {alone[suite]:.1f}." if alone else ""
+        yield (
+            card,
+            f"{mark}results",
+            _table(["task", "cost", "minus tuned-droop [95%]", "change"], rows) + f"\n\n{score}",
+        )
+        runs = [json.loads((folder / "run.json").read_text()) for folder in folders]
+        rows = [
+            [
+                run["command"],
+                f"{run['steps']:,}",
+                f"{run['cpu_s'] / 60:.1f}",
+                f"{run['chosen_at_steps']:,}",
+                f"{run['validation_cost_over_tuned_droop']:.3f}",
+            ]
+            for run in runs
         ]
-        for run in runs
-    ]
-    header = ["command", "control steps", "CPU minutes", "chosen at", "validation cost / tuned-droop's"]
-    yield card, "training", _table(header, rows)
+        header = ["command", "control steps", "CPU minutes", "chosen at", "validation cost / tuned-droop's"]
+        yield card, f"{mark}training", _table(header, rows)
 
 
 def _difference(board: Board, agent: str, task: str) -> str:

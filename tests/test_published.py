@@ -7,8 +7,8 @@ import json
 
 import numpy as np
 import pytest
-from admission import CRITERIA, admission, blind_over_zero
-from helpers import CHALLENGE_TASKS, FIELD_TASKS, ROOT, TASKS, changed, dcvolt, shared
+from admission import BATTERY_CRITERIA, CRITERIA, admission, battery_admission, blind_over_zero
+from helpers import BATTERY_TASKS, CHALLENGE_TASKS, FIELD_TASKS, ROOT, TASKS, changed, dcvolt, shared
 from publish import tables, with_table
 
 from dcvolt_gym import load_scenario
@@ -26,7 +26,7 @@ def costs(policy, task):
     return np.array([run["cost"] for run in runs])
 
 
-@pytest.mark.parametrize("task", TASKS + FIELD_TASKS)
+@pytest.mark.parametrize("task", TASKS + FIELD_TASKS + BATTERY_TASKS)
 def test_no_task_has_changed(task):
     """If this fails, give the changed task a new version, and keep the old one."""
     assert fingerprint(Plant(load_scenario(task))) == FINGERPRINTS[f"{task}-v0"]
@@ -49,10 +49,11 @@ def test_each_challenge_task_is_admitted(task):
     assert blind_over_zero(f"{task}-v0") >= 1
 
 
-@pytest.mark.parametrize("task", FIELD_TASKS)
-def test_each_field_task_is_admitted(task):
+@pytest.mark.parametrize("task", FIELD_TASKS + BATTERY_TASKS)
+def test_each_field_and_battery_task_is_admitted(task):
     assert costs("tuned-droop", task).size >= 32
-    figures = zip(CRITERIA, admission(f"{task}-v0"), strict=True)
+    criteria, measure = (CRITERIA, admission) if task in FIELD_TASKS else (BATTERY_CRITERIA, battery_admission)
+    figures = zip(criteria, measure(f"{task}-v0"), strict=True)
     assert not {criterion.what: figure for criterion, figure in figures if not criterion.holds(figure)}
 
 
