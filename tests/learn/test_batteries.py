@@ -1,18 +1,25 @@
 """A battery is an agent in every library's form of a task, and every algorithm trains beside one."""
 
+import shutil
+
 import numpy as np
 import pytest
-from helpers import BATTERY_TASKS
+import torch
+from helpers import BATTERY_TASKS, ROOT
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_checker import check_env
 from torchrl.envs.utils import check_env_specs
 
 import dcvolt_gym
+from dcvolt_gym.control.learned.wiring import Wiring
+from dcvolt_gym.control.policy import running_context
 from dcvolt_gym.control.rollout import episode_metrics
+from dcvolt_gym.learn.adjoint.batteries import BatteryWindow, Options
 from dcvolt_gym.learn.recipe import Recipe
 from dcvolt_gym.learn.torchrl_env import TorchRLEnv
 from dcvolt_gym.learn.training import exported, make_trainer
 from dcvolt_gym.learn.vec_env import make_vec_env
+from dcvolt_gym.play.policies import load_policy
 from dcvolt_gym.sim.plant import Plant
 
 SHORT = {"duration_s": 12}
@@ -59,6 +66,7 @@ def test_a_saved_model_steers_batteries_if_it_was_trained_with_them(task, kinds,
     ("algorithm", "steers", "track"),
     [
         ("adjoint", "inverters", "local"),
+        ("adjoint", "batteries", "local"),
         ("ppo", "inverters", "central"),
         ("ppo", "all", "central"),
         ("mappo", "batteries", "local"),
@@ -92,3 +100,47 @@ def test_recipes_train_on_a_task_with_batteries(algorithm, steers, track):
     assert first["battery_cycles"].all()
     assert (first["battery_cycles"] == second["battery_cycles"]).all() == (steers == "inverters")
     assert (first["cost"] != second["cost"]).all()
+
+
+def test_the_batterys_gradient_is_the_slope_of_the_simulators_cost():
+    plant, steps = Plant(dcvolt_gym.load_scenario("BatterySite", duration_s=60, profile="h100")), 40
+    wiring = Wiring(steers="batteries", inputs="features-v1", residual={"gain_share": 0, "deadband": 0})
+    # With so high a floor every episode has the same weight, its inverse.
+    options = Options(window=steps, discount=1, nudge=1e-5, cost_floor=1e3)
+
+    def play(bias):
+        window, network, costs = BatteryWindow(plant, 12, wiring, options, 0), torch.nn.Linear(36, 1), []
+        network.weight.data[:], network.bias.data[:] = 0, bias
+        network.weight.data[0, [7, 11]] = torch.tensor([0.02, -0.02])
+        simulator, step = window.batch.simulator, window.batch.step
+        battery, peaks = plant.kinds[-1], running_context(simulator).nameplates["battery"]["peak"][:, 0]
+
+        def metered(outputs):
+            step(outputs)
+            costs.append(battery.own_squares(simulator.banks["battery"])[0, 0, :12] / peaks**2)
+
+        window.batch.step = metered
+        return window.play(network)[1].sum(axis=0)[:, 0] * 1e3, np.sum(costs, axis=0)
+
+    slopes = (play(1e-3)[1] - play(-1e-3)[1]) / 2e-3
+    gradient = play(0.0)[0]
+    # At a clipped action the trainer adds a pull back into range, which the true slope lacks.
+    print(gradient, slopes)
+    assert np.median(np.abs(gradient / slopes - 1)) < 0.05
+
+
+def test_a_seed_plays_with_the_battery_network_beside_it(tmp_path):
+    shutil.copytree(ROOT / "baselines/generalist/seed0", tmp_path / "seed0")
+    plant = Plant(dcvolt_gym.load_scenario("BatterySite", duration_s=200))
+
+    def played():
+        ramp = episode_metrics(plant, dcvolt_gym.make_policy(tmp_path), "validation", 0, 8)["ramp_violation_rms"]
+        return ramp, load_policy(tmp_path).digest
+
+    alone, first_digest = played()
+    assert (
+        alone == episode_metrics(plant, dcvolt_gym.make_policy("switching"), "validation", 0, 8)["ramp_violation_rms"]
+    ).all()
+    shutil.copytree(ROOT / "baselines/generalist/battery/seed0", tmp_path / "battery/seed0")
+    steered, digest = played()
+    assert steered.mean() < alone.mean() and digest != first_digest
