@@ -110,23 +110,25 @@ def test_the_batterys_gradient_is_the_slope_of_the_simulators_cost():
 
     def play(bias):
         window, network, costs = BatteryWindow(plant, 12, wiring, options, 0), torch.nn.Linear(36, 1), []
+        unclipped = []
         network.weight.data[:], network.bias.data[:] = 0, bias
         network.weight.data[0, [7, 11]] = torch.tensor([0.02, -0.02])
         simulator, step = window.batch.simulator, window.batch.step
-        battery, peaks = plant.kinds[-1], running_context(simulator).nameplates["battery"]["peak"][:, 0]
+        battery = next(kind for kind in plant.kinds if kind.name == "battery")
+        peaks = running_context(simulator).nameplates["battery"]["peak"][:, 0]
 
         def metered(outputs):
             step(outputs)
             costs.append(battery.own_squares(simulator.banks["battery"])[0, 0, :12] / peaks**2)
+            unclipped.append(np.abs(window.batch.observations[:, -1, -1]) < 1)
 
         window.batch.step = metered
-        return window.play(network)[1].sum(axis=0)[:, 0] * 1e3, np.sum(costs, axis=0)
+        gradient = window.play(network)[1][..., 0] * 1e3
+        # At a clipped action the trainer adds a pull back into range, which the true slope lacks.
+        return (gradient * unclipped).sum(axis=0), np.sum(costs, axis=0)
 
-    slopes = (play(1e-3)[1] - play(-1e-3)[1]) / 2e-3
-    gradient = play(0.0)[0]
-    # At a clipped action the trainer adds a pull back into range, which the true slope lacks.
-    print(gradient, slopes)
-    assert np.median(np.abs(gradient / slopes - 1)) < 0.05
+    slopes = (play(0.0501)[1] - play(0.0499)[1]) / 2e-4
+    assert play(0.05)[0] == pytest.approx(slopes, rel=0.02)
 
 
 def test_a_seed_plays_with_the_battery_network_beside_it(tmp_path):

@@ -34,10 +34,9 @@ _RAMP_WEIGHT, _POWER_WEIGHT = RAMP.weight**2, BATTERY.weight**2
 
 
 class Options(Settings):
-    window: Count = 60  # control steps that a gradient flows through
+    window: Count = 30  # control steps that a gradient flows through
     discount: Share = 0.98
-    feedback: Share = 1.0  # how much of the gradient passes through the policy's own answer to its state
-    nudge: Positive = 0.02  # of the charge, and in proportion of the draw and the action
+    nudge: Positive = 0.1  # of the charge, and in proportion of the draw and the action
     cost_floor: Positive = 0.01  # keeps nearly perfect episodes from taking all the weight
     gradient_cap: Positive = 3.0  # of one battery's gradient, over the batch's root mean square
 
@@ -114,7 +113,7 @@ class BatteryWindow:
             feedback[..., at] = (
                 scale * by_network + rule.towards(references, nudged).clip(-1, 1) - ruled.clip(-1, 1)
             ) / 1e-3
-        feedback *= options.feedback * (np.abs(action) < 1)[..., None]
+        feedback *= (np.abs(action) < 1)[..., None]
 
         own = running_context(simulator).nameplates["battery"]
         peak, *ratings = (np.maximum(own[name], 1e-9) for name in NAMEPLATE)
