@@ -277,10 +277,10 @@ def with_table(page: str, name: str, table: str) -> str:
 
 
 def draw_pictures() -> None:
-    scenario = dcvolt_gym.load_scenario("FieldSite", profile="h200", duration_s=700)
+    scenario = dcvolt_gym.load_scenario("BatterySite", profile="h200", duration_s=700)
     slow = scenario.sites[0].model_copy(update={"cycle_s": (80.0, 80.0)})  # so that single edges can be seen
     plant = Plant(scenario.model_copy(update={"sites": (slow,)}))
-    tuned = dcvolt_gym.make_policy("tuned-droop", "FieldSite")
+    tuned = dcvolt_gym.make_policy("tuned-droop", "BatterySite")
     policies = {
         "none": build_policy("none", plant),
         "tuned-droop": tuned,
@@ -290,7 +290,7 @@ def draw_pictures() -> None:
     typical = episode_key("validation", 0, int(np.argmin(np.abs(costs - costs.mean()))))
     plant = Plant(plant.scenario.model_copy(update={"episode_key": typical}))
     plays = {name: record(plant, policy, "validation", 0) for name, policy in policies.items()}
-    save_figure(episode_figure("A generated feeder and H200 workload from FieldSite", plays), ROOT / "docs/episode.png")
+    save_figure(episode_figure("A generated feeder and H200 workload from BatterySite", plays), ROOT / "docs/episode.png")
     save_figure(_feeders_figure(), ROOT / "docs/feeders.png")
 
     env, policy = gymnasium.make("dcvolt/Overswing-v0", render_mode="rgb_array"), dcvolt_gym.make_policy("droop")
