@@ -1,7 +1,7 @@
 """Voltage control on feeders that serve AI-training data centers.
 
-The public Python interface is the names here, `dcvolt_gym.learn.vec_env.make_vec_env` and
-`dcvolt_gym.learn.torchrl_env.TorchRLEnv`. The rest may change.
+The public Python interface is the names here, and in `dcvolt_gym.learn` these: `export`, `vec_env.make_vec_env`,
+`torchrl_env.TorchRLEnv` and `differentiable_env.DifferentiableEnv`. The rest may change.
 """
 
 import importlib
@@ -12,6 +12,7 @@ from dcvolt_gym.support.errors import InputError, Notice
 
 if TYPE_CHECKING:
     from dcvolt_gym.bench.evaluation import evaluate
+    from dcvolt_gym.control.learned.aided_policy import as_policy
     from dcvolt_gym.control.learned.features import LocalFeatures
     from dcvolt_gym.control.learned.sb3_policy import from_sb3
     from dcvolt_gym.control.loading.lookup import make_policy
@@ -30,6 +31,7 @@ __all__ = [
     "Notice",
     "Policy",
     "Scenario",
+    "as_policy",
     "evaluate",
     "from_sb3",
     "load_scenario",
@@ -46,6 +48,7 @@ __all__ = [
 # These need Numba, pydantic or polars, so they are imported on first use.
 _LAZY = {
     "bench.evaluation": ("evaluate",),
+    "control.learned.aided_policy": ("as_policy",),
     "control.learned.features": ("LocalFeatures",),
     "control.loading.lookup": ("make_policy",),
     "control.policy": ("Context", "NotApplicable", "Policy", "per_agent"),
@@ -59,6 +62,8 @@ _LAZY = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "learn":
+        return importlib.import_module(f"{__name__}.learn")
     for module, names in _LAZY.items():
         if name in names:
             return getattr(importlib.import_module(f"{__name__}.{module}"), name)

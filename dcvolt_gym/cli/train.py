@@ -2,8 +2,9 @@
 
 import importlib.util
 import shlex
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -41,12 +42,12 @@ def train(
     if not all(importlib.util.find_spec(name) for name in ("torch", "stable_baselines3", "sb3_contrib")):
         raise InputError('Training needs the train extra. In your checkout of dcvolt-gym, run: pip install ".[train]"')
     from dcvolt_gym.learn import training
-    from dcvolt_gym.learn.recipe import recipe_path
+    from dcvolt_gym.learn.recipe import load_recipe, recipe_path
     from dcvolt_gym.support.workers import map_unordered
 
     path = recipe_path(agent)
     out = out or Path("runs") / (Path(agent).stem if Path(agent).suffix else agent)
-    words = ["dcvolt", "train", agent, *(word for name in task or () for word in ("--task", name))]
+    words = ["dcvolt", "train", agent, *_task_words(task or ())]
     words += ["--steps", str(steps)] if steps else []
     command = shlex.join(words + (["--from", start_from] if start_from else []))
     runs = training.plan_runs(
@@ -61,4 +62,20 @@ def train(
                 outcomes = [said for _, said in map_unordered(training.train, runs, jobs=jobs, scheduler=scheduler)]
     training.set_aside_other_agents(runs)
     print("\n".join(sorted(outcomes)))
-    tell(f"Rank it with: dcvolt bench --policy {shlex.quote(str(out))}")
+    ranked = _task_words(task or _beyond_defaults(path, load_recipe(path)))
+    tell(f"Rank it with: {shlex.join(['dcvolt', 'bench', '--policy', str(out), *ranked])}")
+
+
+def _beyond_defaults(path: Path, recipe: Any) -> list[str]:
+    """List the tasks that a recipe validates on, unless `dcvolt bench` plays them all without being told."""
+    from dcvolt_gym.sim.suites import default_suites, suite_of
+    from dcvolt_gym.sim.tasks import shipped_name
+
+    tasks = recipe.validation_tasks or recipe.tasks
+    if all(suite_of(shipped_name(name) or name) in default_suites() for name in tasks):
+        return []
+    return [str(path.parent / name) if name.endswith(".toml") else name for name in tasks]
+
+
+def _task_words(tasks: Sequence[str]) -> list[str]:
+    return [word for name in tasks for word in ("--task", name)]

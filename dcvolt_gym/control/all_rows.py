@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from dcvolt_gym.control.policy import Context, Policy, Privileged
+from dcvolt_gym.control.policy import Context, Policy, Privileged, refuse_early
 from dcvolt_gym.control.rules.battery import ChargeRule
+from dcvolt_gym.control.rules.droop import NoControl
 from dcvolt_gym.sim.simulator import Simulator, as_actions
 from dcvolt_gym.support.arrays import Floats32
 
@@ -43,6 +44,8 @@ class WithBatteryRule:
         return getattr(self.policy, name)
 
     def reset(self, context: Context) -> None:
+        if not isinstance(self.policy, NoControl):
+            refuse_early(context)
         self._rule, self._inverters = None, context.kinds.count("inverter")
         if "battery" in context.kinds:
             self._rule = getattr(self.policy, "battery_rule", ChargeRule)()

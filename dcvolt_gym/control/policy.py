@@ -18,6 +18,9 @@ from dcvolt_gym.sim.simulator import Simulator
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.errors import InputError
 
+EARLY_CONTEXT = (
+    "This context was read before the env's first reset(), so its nameplates are NaN. Reset the env, then read it."
+)
 _ARRAYS, _GAINS = ("ratings", "r_self", "x_self"), ("droop_gain", "gain_limit")
 
 
@@ -40,7 +43,7 @@ class Context:
             `plan`, which holds both, is first read. With over 64 inverters they are NaN and `band`.
 
     Where every episode has its own feeder, the arrays are `(envs, agents)`, the two gains are `(envs, 1)`, and `buses`
-    just numbers the agents. They are NaN until the envs have been reset.
+    just numbers the agents. They are NaN until the envs have been reset, and the shipped policies refuse them.
 
     >>> env = dcvolt_gym.make("FieldSite")
     >>> observation, info = env.reset(seed=0)
@@ -151,6 +154,16 @@ def context_for(plant: Plant, envs: int, episode: Episode | None = None) -> Cont
 def running_context(simulator: Simulator) -> Context:
     """Return the context of the episodes that a simulator is playing now."""
     return _context(simulator.plant, [simulator.plant_of(env) for env in range(simulator.envs)], simulator.episodes)
+
+
+def is_early(context: Context) -> bool:
+    """Say whether a context was read before the episodes that it should describe had begun."""
+    return bool(np.isnan(context.r_self).any())
+
+
+def refuse_early(context: Context) -> None:
+    if is_early(context):
+        raise InputError(EARLY_CONTEXT)
 
 
 def band_of(context: Context) -> Band:

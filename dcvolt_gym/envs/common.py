@@ -1,6 +1,6 @@
 """What the environment APIs share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +8,11 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 
+from dcvolt_gym.control.learned.aided_policy import BUSES, marked
+from dcvolt_gym.control.learned.wiring import Wiring
 from dcvolt_gym.control.policy import Context, running_context
-from dcvolt_gym.control.rollout import Recorder
-from dcvolt_gym.envs.simulator import EnvSimulator
+from dcvolt_gym.envs.aids import AidedSimulator, aided_wiring, knee_of, logarithmic
+from dcvolt_gym.envs.simulator import EnvSimulator, whole
 from dcvolt_gym.sim.objective import ROLES
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.scenario import Scenario
@@ -39,20 +41,23 @@ class SimulatorView:
         render_mode: str | None,
         envs: int,
         split: str,
-        time_limit: int | None = None,
+        *,
+        action_scale: float,
+        residual: str | None,
+        log_reward: bool | float,
         **options: Any,
     ) -> None:
-        modes = self.metadata["render_modes"]
-        if render_mode not in (None, *modes):
-            raise InputError(f"There is no render mode '{render_mode}'. Use {' or '.join(map(repr, modes))}.")
-        self.render_mode = render_mode
-        if render_mode:
-            options["keep_voltages"] = True
-        self._simulator = EnvSimulator(varied_plant(task, variations, type(self).__init__), envs, split, **options)
-        self._recorders = [Recorder(self._simulator, env) for env in range(envs)] if render_mode else []
+        self.render_mode = check_render_mode(render_mode, self.metadata["render_modes"])
+        plant = varied_plant(task, variations, type(self).__init__)
+        self._wiring, self._knee = aided_wiring([plant], action_scale, residual), knee_of(log_reward)
+        options["renders"] = bool(render_mode)
+        self._simulator = (
+            AidedSimulator(plant, envs, split, self._wiring, **options)
+            if self._wiring.residual
+            else EnvSimulator(plant, envs, split, **options)
+        )
         self._finished = {name: np.full(envs, np.nan) for name in self._simulator.metrics()}
-        steps = self._simulator.plant.steps
-        self.max_episode_steps = steps if time_limit in (None, -1) else min(whole(time_limit, "A step limit", 1), steps)
+        self.max_episode_steps = self._simulator.episode_steps
 
     @property
     def scenario(self) -> Scenario:
@@ -78,18 +83,8 @@ class SimulatorView:
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = spec and replace(spec, max_episode_steps=self.max_episode_steps)
 
-    def _record(self) -> None:
-        for recorder in self._recorders:
-            recorder()
-
-    def _frame(self, env: int = 0) -> Any:
-        from dcvolt_gym.envs.viewer import draw_frame
-
-        if not self._recorders:
-            raise InputError("To render, make the environment with render_mode='rgb_array'.")
-        simulator = self._simulator
-        simulator.episode(env)
-        return draw_frame(self._recorders[env].trajectory(), simulator.voltages[env, -1, simulator.plant_of(env).rows])
+    def _shaped(self, rewards: Floats) -> Floats:
+        return logarithmic(rewards / -self._knee) if self._knee else rewards
 
     def _finish(self) -> None:
         """Keep the figures of the episodes that are over, since many trainers reset before anyone can ask."""
@@ -125,17 +120,17 @@ def state_box(plant: Plant) -> spaces.Box:
     return spaces.Box(np.append(rows.low, -nodes), np.append(rows.high, nodes))
 
 
-def action_box(size: int, *plants: Plant) -> spaces.Box:
-    """Return the space of `size` actions. It names the plants' kinds, so that a saved model tells what it steers."""
-    box = spaces.Box(-1.0, 1.0, (size,), np.float32)
-    vars(box)["kinds"] = tuple(dict.fromkeys(kind for plant in plants for kind in plant.agent_kinds))
+def action_box(size: int, wiring: Wiring, plant: Plant) -> spaces.Box:
+    """Return the space of `size` actions. It notes the wiring and the agents' buses, which a saved model then keeps."""
+    box: spaces.Box = marked(spaces.Box(-1.0, 1.0, (size,), np.float32), wiring)
+    vars(box)[BUSES] = tuple(bus for kind in plant.kinds for bus in kind.buses)
     return box
 
 
-def whole(number: Any, what: str, least: int = 0) -> int:
-    if not (isinstance(number, int | np.integer) and number >= least):
-        raise InputError(f"{what} is a whole number from {least} up, not {number!r}.")
-    return int(number)
+def check_render_mode(mode: str | None, modes: Sequence[str]) -> str | None:
+    if mode not in (None, *modes):
+        raise InputError(f"There is no render mode '{mode}'. Use {' or '.join(map(repr, modes))}.")
+    return mode
 
 
 def check_seed(seed: Any) -> int | None:

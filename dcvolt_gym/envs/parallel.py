@@ -29,13 +29,15 @@ Infos = dict[str, dict[str, Any]]
 
 
 class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
-    """The PettingZoo form of `VoltageEnv`, with an agent `inverter_<bus>` and an action `(1,)` for each row.
+    """The PettingZoo form of `VoltageEnv`, with an agent and an action `(1,)` for each row.
+
+    The agents are `inverter_<bus>`, and then `battery_<site>`, with sites counted from 1.
 
     Infos have the same keys throughout, since some trainers cannot take keys that appear later. So they stay empty
     without `step_info`, and `metrics()` gives the episode's figures.
 
     Args:
-        task, split, step_info, variations: As for `VoltageEnv`.
+        task, split, step_info, episodes, action_scale, residual, log_reward, variations: As for `VoltageEnv`.
         reward: "team" gives every agent the feeder's reward, and "local" its own share.
         max_cycles: Cut episodes short after so many steps. For longer ones give `duration_s`.
         render_mode: None, "rgb_array", or "human" for a window that follows the episode.
@@ -62,9 +64,16 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         step_info: bool = False,
         max_cycles: int | None = None,
         render_mode: str | None = None,
+        episodes: int | None = None,
+        action_scale: float = 1.0,
+        residual: str | None = None,
+        log_reward: bool | float = False,
         **variations: Any,
     ) -> None:
-        self._open(task, variations, render_mode, 1, split, max_cycles, keep_voltages=True)
+        aids: dict[str, Any] = {"action_scale": action_scale, "residual": residual, "log_reward": log_reward}
+        self._open(
+            task, variations, render_mode, 1, split, time_limit=max_cycles, cycle=episodes, keep_voltages=True, **aids
+        )
         plant, self.max_cycles = self._simulator.plant, self.max_episode_steps
         self._step_info, self._steps_left = step_info, 0
         self._window: Any = None
@@ -73,7 +82,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         self.agents: list[str] = []
         rows = observation_box(plant)
         self.observation_spaces = dict(zip(self.possible_agents, map(spaces.Box, rows.low, rows.high), strict=True))
-        self.action_spaces = {agent: action_box(1, plant) for agent in self.possible_agents}
+        self.action_spaces = {agent: action_box(1, self._wiring, plant) for agent in self.possible_agents}
         self.state_space = state_box(plant)
         self._all_false = dict.fromkeys(self.possible_agents, False)
 
@@ -122,9 +131,9 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         if self.render_mode:
             self._watch()
         if self._local_reward:
-            rewards = dict(zip(agents, self._local_reward(team)[0].tolist(), strict=True))
+            rewards = dict(zip(agents, self._shaped(self._local_reward(team))[0].tolist(), strict=True))
         else:
-            rewards = dict.fromkeys(agents, team.item())
+            rewards = dict.fromkeys(agents, self._shaped(team).item())
         terminated, truncated = self._all_false.copy(), self._all_false.copy()
         if ended or not self._steps_left:
             (terminated if simulator.collapsed[0] else truncated).update(dict.fromkeys(agents, True))
@@ -145,7 +154,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
 
     def render(self) -> Any:
         """Return an RGB image. In the "human" mode it goes to the window, and the result is None."""
-        frame = self._frame()
+        frame = self._simulator.frame()
         if self.render_mode != "human":
             return frame
         from dcvolt_gym.envs.window import Window
@@ -159,7 +168,7 @@ class VoltageParallelEnv(SimulatorView, ParallelEnv):  # type: ignore[misc]
         self._window = None
 
     def _watch(self) -> None:
-        self._record()
+        self._simulator.record()
         if self.render_mode == "human":
             self.render()
 

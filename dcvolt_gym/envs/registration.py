@@ -37,8 +37,8 @@ def make(task: Task, **options: Any) -> gymnasium.Env[Any, Any]:
 
     Args:
         task: A task's name or id, a scenario file or a `Scenario`.
-        options: `split`, `step_info`, `render_mode`, `profile`, `trace`, `physics`, `duration_s`, and the keywords of
-            `gymnasium.make`, such as `max_episode_steps`.
+        options: `split`, `episodes`, `step_info`, `render_mode`; `profile`, `trace`, `physics`, `duration_s`; the aids
+            `action_scale`, `residual` and `log_reward`; and those of `gymnasium.make`, such as `max_episode_steps`.
 
     Returns:
         A Gymnasium env. `help(env.unwrapped)` describes its observations, actions, reward and keywords.
@@ -75,8 +75,7 @@ def parallel_env(task: Task, **options: Any) -> VoltageParallelEnv:
 
     Args:
         task: A task's name or id, a scenario file or a `Scenario`.
-        options: `split`, `reward`, `step_info`, `max_cycles`, `render_mode`, `profile`, `trace`, `physics` and
-            `duration_s`.
+        options: Those of `make`, with `max_cycles` for `max_episode_steps`, and `reward`.
 
     Returns:
         A PettingZoo parallel env. `help(env)` describes its keywords.

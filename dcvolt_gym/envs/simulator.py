@@ -5,22 +5,39 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcvolt_gym.control.rollout import Recorder
 from dcvolt_gym.sim.objective import by_role
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.sim.simulator import Simulator, as_actions
 from dcvolt_gym.sim.step.advance import HAS_NAN, advance_alone
 from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.support.arrays import Floats, Floats32
+from dcvolt_gym.support.errors import InputError
 
 _FLOAT32 = np.dtype(np.float32)
 
 
 class EnvSimulator(Simulator):
+    """With a `cycle`, the envs take turns through so many episodes of seed 0, and a seed says where an env joins."""
+
     def __init__(
-        self, plant: Plant, envs: int, split: str = "train", *, keep_voltages: bool = False, threads: int = 1
+        self,
+        plant: Plant,
+        envs: int,
+        split: str = "train",
+        *,
+        keep_voltages: bool = False,
+        threads: int = 1,
+        cycle: int | None = None,
+        time_limit: int | None = None,
+        renders: bool = False,
     ) -> None:
-        super().__init__(plant, envs, split, keep_voltages=keep_voltages, threads=threads)
-        self._given_seeds = list(range(envs))
+        super().__init__(plant, envs, split, keep_voltages=keep_voltages or renders, threads=threads)
+        self.cycle = None if cycle is None else whole(cycle, "episodes", 1)
+        limit = plant.steps if time_limit in (None, -1) else whole(time_limit, "A step limit", 1)
+        self.episode_steps = min(limit, plant.steps)
+        self._recorders = [Recorder(self, env) for env in range(envs * renders)]
+        self._given_seeds, self._turns = list(range(envs)), list(range(envs))
         self._moves, self._reward, self._row_shape = np.zeros((1, plant.agents)), np.zeros(1), (plant.agents,)
 
     def _kernel(self) -> Any:
@@ -30,11 +47,40 @@ class EnvSimulator(Simulator):
     def begin(self, env: int, observations: Floats32, seed: int | None, episode: int | None) -> None:
         """Begin an episode. One that is chosen with no seed is of the last seed given, or else of seed `env`."""
         if seed is not None:
-            self._given_seeds[env] = seed
+            self._given_seeds[env] = self._turns[env] = seed
         if episode is None:
             self.start(env, observations, seed)
         else:
+            self._turns[env] = episode
             self.start(env, observations, self._given_seeds[env], episode)
+
+    def start(self, env: int, observations: Floats32, seed: int | None = None, number: int = 0) -> None:
+        if self.cycle:
+            seed, number = 0, self._turns[env] % self.cycle
+            self._turns[env] += self.envs
+        super().start(env, observations, seed, number)
+
+    def rewind(self) -> None:
+        """Send each env back to where it joined the cycle."""
+        self._turns = self._given_seeds.copy()
+
+    def cut_short(self) -> int:
+        """End the episodes that have reached the step limit, and count all that are over."""
+        self.over[self.steps_taken >= self.episode_steps] = True
+        return int(self.over.sum())
+
+    def record(self) -> None:
+        """Keep what frames show. Call this when episodes begin, and after each step."""
+        for recorder in self._recorders:
+            recorder()
+
+    def frame(self, env: int = 0) -> Any:
+        from dcvolt_gym.envs.viewer import draw_frame
+
+        if not self._recorders:
+            raise InputError("To render, make the environment with render_mode='rgb_array'.")
+        self.episode(env)
+        return draw_frame(self._recorders[env].trajectory(), self.voltages[env, -1, self.plant_of(env).rows])
 
     def step_alone(self, action: ArrayLike) -> tuple[Floats32, Floats, int]:
         """Step a batch of one, where every call and allocation counts. The next step overwrites the reward."""
@@ -60,3 +106,9 @@ class EnvSimulator(Simulator):
         voltages = (self.latest_voltages[:, order] - band.centre) / band.half_width
         voltages = np.fmin(np.fmax(voltages, -VOLTAGE_BOUND), VOLTAGE_BOUND)  # a collapse can leave NaN
         return np.concatenate([self.observations().reshape(self.envs, -1), voltages], axis=1, dtype=np.float32)
+
+
+def whole(number: Any, what: str, least: int = 0) -> int:
+    if not (isinstance(number, int | np.integer) and number >= least):
+        raise InputError(f"{what} is a whole number from {least} up, not {number!r}.")
+    return int(number)

@@ -32,6 +32,12 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
     Reward: `-100 * (violation + effort)`. The violation is the squared excess over the band, summed over the step's
     samples and nodes. The effort is the sum of the squared changes of `q`, where a tap step counts as 0.05.
 
+    Batteries: where a task has them, their rows and actions follow the inverters', as `context.kinds` lists them. A
+    battery's row is its site's latest load, the load's mean over the step and the draw from the grid, each over the
+    site's peak; its charge from 0 to 1; and its last action. The action is the slope of the site's target draw, as a
+    share of the ramp limit. The draw's change in a step beyond that limit adds to the violation, and 0.05 of the
+    battery's power to the effort, each squared.
+
     An episode is truncated after `max_episode_steps`, and terminated only by a voltage collapse under AC physics.
 
     Args:
@@ -39,6 +45,11 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         split: "train", "validation" or "test". They share no episode.
         render_mode: None, or "rgb_array".
         step_info: Make every `info` hold the step's `violation` and `effort`, and nothing else.
+        episodes: Cycle through the split's first so many episodes, those that `dcvolt bench` plays. A seed then only
+            says where in the cycle to begin.
+        action_scale: Multiply actions by this, after clipping them to [-1, 1].
+        residual: Add them to this rule's: "tuned-droop", "tuned-switching", "droop", "switching" or "volt-var".
+        log_reward: A penalty, or True for 0.05. Rewards are in units of it, and beyond it grow by their logarithm.
         variations: `profile`, `trace`, `physics` or `duration_s`, in place of the task's. See `load_scenario`.
 
     >>> import gymnasium, dcvolt_gym
@@ -57,14 +68,19 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         split: str = "train",
         render_mode: str | None = None,
         step_info: bool = False,
+        episodes: int | None = None,
+        action_scale: float = 1.0,
+        residual: str | None = None,
+        log_reward: bool | float = False,
         **variations: Any,
     ) -> None:
-        self._open(task, variations, render_mode, 1, split)
+        aids: dict[str, Any] = {"action_scale": action_scale, "residual": residual, "log_reward": log_reward}
+        self._open(task, variations, render_mode, 1, split, cycle=episodes, **aids)
         plant = self._simulator.plant
         self.observation_space = observation_box(plant)
-        self.action_space = action_box(plant.agents, plant)
+        self.action_space = action_box(plant.agents, self._wiring, plant)
         self._running = False
-        self._step_info, self._watched = step_info, bool(step_info or render_mode)
+        self._step_info, self._watched = step_info, bool(step_info or render_mode or log_reward)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -92,14 +108,14 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         else:
             self._simulator.begin(0, observations, seed, episode)
         self._running = True
-        self._record()
+        self._simulator.record()
         return observations[0], dict.fromkeys(STEP_FIGURES, 0.0) if self._step_info else {}
 
     def step(self, action: ArrayLike) -> tuple[Floats32, float, bool, bool, dict[str, Any]]:
-        """Move each inverter's `q`, and simulate one control period.
+        """Apply each agent's action, and simulate one control period.
 
         Args:
-            action: A number for each inverter, clipped to [-1, 1]. A wrong shape or a NaN raises `InputError`.
+            action: A number for each agent, clipped to [-1, 1]. A wrong shape or a NaN raises `InputError`.
 
         Returns:
             The observation, the reward, whether the voltage collapsed, whether the time is up, and `info`. That is
@@ -117,13 +133,13 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         observations, rewards, ended = self._simulator.step_alone(action)
         if not (ended or self._watched):
             return observations[0], rewards.item(), False, False, {}
-        self._record()
+        self._simulator.record()
         if ended:
             self._running = False
             self._finish()
         info = self._simulator.step_figures() if self._step_info else self._finished if ended else {}
         collapsed = bool(self._simulator.collapsed[0])
-        return observations[0], rewards.item(), collapsed, bool(ended) and not collapsed, of_env(info)
+        return observations[0], self._shaped(rewards).item(), collapsed, bool(ended) and not collapsed, of_env(info)
 
     def metrics(self, *, finished: bool = False) -> dict[str, float]:
         """Return the episode's figures, such as `cost`, over its scored time so far.
@@ -138,4 +154,4 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
 
     def render(self) -> Any:
         """Return an RGB image of the feeder coloured by voltage, beside the last five minutes."""
-        return self._frame()
+        return self._simulator.frame()

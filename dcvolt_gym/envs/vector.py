@@ -29,12 +29,13 @@ from dcvolt_gym.support.errors import InputError
 
 
 class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
-    """A batch of `num_envs` copies of `VoltageEnv`, stepped in one kernel call.
+    """A batch of `num_envs` copies of `VoltageEnv`, stepped in one kernel call. Any batteries' rows come last.
 
     Args:
         task, split, render_mode, step_info, variations: As for `VoltageEnv`.
+        episodes, action_scale, residual, log_reward: Likewise. The envs take the `episodes` in turn.
         num_envs: The batch's size.
-        reward: "team" gives rewards `(envs,)`, and "local" each inverter's own share, `(envs, agents)`.
+        reward: "team" gives rewards `(envs,)`, and "local" each agent's own share, `(envs, agents)`.
         autoreset_mode: "NextStep", "SameStep" or "Disabled".
         max_episode_steps: Cut episodes short, as Gymnasium's `TimeLimit` does. For longer ones give `duration_s`.
         threads: Share the envs among threads, with the same results.
@@ -61,16 +62,20 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         max_episode_steps: int | None = None,
         threads: int = 1,
         render_mode: str | None = None,
+        episodes: int | None = None,
+        action_scale: float = 1.0,
+        residual: str | None = None,
+        log_reward: bool | float = False,
         **variations: Any,
     ) -> None:
         self.autoreset_mode, local = _autoreset_mode(autoreset_mode), wants_local(reward)
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
-        self._open(
-            task, variations, render_mode, num_envs, split, max_episode_steps, threads=threads, keep_voltages=local
-        )
+        aids: dict[str, Any] = {"action_scale": action_scale, "residual": residual, "log_reward": log_reward}
+        options: dict[str, Any] = {"time_limit": max_episode_steps, "cycle": episodes, "keep_voltages": local}
+        self._open(task, variations, render_mode, num_envs, split, threads=threads, **options, **aids)
         plant, self.num_envs = self._simulator.plant, num_envs
         self.single_observation_space = observation_box(plant)
-        self.single_action_space = action_box(plant.agents, plant)
+        self.single_action_space = action_box(plant.agents, self._wiring, plant)
         self.single_state_space = state_box(plant)
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
@@ -78,6 +83,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         self._step_info, self._started = step_info, False
         self._waiting: list[int] = []  # envs whose episodes are over
         self._attributes: dict[str, list[Any]] = {}
+        self.paused: Bools | None = None  # the envs that steps leave out, which only TorchRL's adapter sets
 
     @property
     def state_space(self) -> Any:
@@ -112,7 +118,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         for env in np.flatnonzero(mask).tolist():
             self._simulator.begin(env, observations, seeds[env], episodes[env])
         self._started, self._waiting = True, np.flatnonzero(self._simulator.over).tolist()
-        self._record()
+        self._simulator.record()
         return observations, _masked(dict.fromkeys(STEP_FIGURES, 0.0), mask) if self._step_info else {}
 
     def step(self, actions: ArrayLike) -> tuple[Floats32, Floats, Bools, Bools, dict[str, Any]]:
@@ -135,17 +141,19 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         if not self._started:
             raise ResetNeeded("Call reset() before step().")
         if self._waiting and self.autoreset_mode is AutoresetMode.DISABLED:
-            raise ResetNeeded(f"The episode of env {self._waiting[0]} is over. Reset it with options['reset_mask'].")
+            for env in self._waiting:
+                if self.paused is None or not self.paused[env]:
+                    raise ResetNeeded(f"The episode of env {env} is over. Reset it with options['reset_mask'].")
         simulator = self._simulator
-        observations, team, ended = simulator.step(actions)
+        observations, team, ended = simulator.step(actions) if self.paused is None else self._step_some(actions)
         rewards = team
         if self._local_reward:
             rewards = self._local_reward(team)
             rewards[self._waiting] = 0.0
+        rewards = self._shaped(rewards)
         self._restart_waiting(observations)
-        if self.max_episode_steps < simulator.plant.steps:
-            simulator.over[simulator.steps_taken >= self.max_episode_steps] = True
-            ended = int(simulator.over.sum())
+        if self.max_episode_steps < simulator.plant.steps or self.paused is not None:
+            ended = simulator.cut_short()
         figures = simulator.step_figures() if self._step_info else None
         info = _masked(figures, np.ones(self.num_envs, bool)) if figures else {}
         if not ended:
@@ -178,7 +186,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
 
     def render(self) -> Any:
         """Return a frame for each env."""
-        return tuple(map(self._frame, range(self.num_envs)))
+        return tuple(map(self._simulator.frame, range(self.num_envs)))
 
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """Return each env's attribute `name`, or that method's result, as Gymnasium's `SyncVectorEnv` does.
@@ -216,10 +224,21 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         return {
             **{name: partial(lambda source, env: getattr(self, source), source) for name, source in sources.items()},
             "context": self._context_of,
-            "render": lambda env: partial(self._frame, env),
+            "render": lambda env: partial(self._simulator.frame, env),
             "state": lambda env: self.state()[env],
             "metrics": lambda env: lambda **options: of_env(self.metrics(**options), env),
         }
+
+    def _step_some(self, actions: ArrayLike) -> tuple[Floats32, Floats, int]:
+        """The simulator leaves envs that are over as they are, so the paused ones pass for that."""
+        simulator, paused = self._simulator, self.paused
+        were_over, simulator.over[paused] = simulator.over[paused], True
+        try:
+            stepped = simulator.step(actions)
+        finally:
+            simulator.over[paused] = were_over
+        self._waiting = []  # they go on waiting, and are listed again after the step
+        return stepped
 
     def _context_of(self, env: int) -> Any:
         return context_for(self._simulator.plant_of(env), 1, self._simulator.episodes[env])
@@ -228,7 +247,7 @@ class VoltageVectorEnv(SimulatorView, VectorEnv[Floats32, Any, Any]):
         for env in self._waiting:
             self._simulator.start(env, observations)
         self._waiting = []
-        self._record()
+        self._simulator.record()
 
     def _each(self, given: Any, check: Callable[[Any], int | None], what: str, apart: int = 0) -> list[int | None]:
         if np.ndim(given) == 0:

@@ -31,8 +31,8 @@ class TwinBatch(TaskBatch):
 
     together = 2
 
-    def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, *, keep_voltages: bool) -> None:
-        super().__init__(plant, envs, wiring, split, keep_voltages=True)
+    def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, **options: Any) -> None:
+        super().__init__(plant, envs, wiring, split, **options | {"keep_voltages": True})
         self._regulated = self.simulator.taps.size > 0
 
     def _encode(self, envs: slice) -> Floats32:

@@ -3,16 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvObs, VecEnvStepReturn, VecEnvWrapper
 
+from dcvolt_gym.envs.aids import logarithmic
+from dcvolt_gym.learn.exporting import actor_of
 from dcvolt_gym.learn.mappo import MAPPO, CentralCriticPolicy, TwinVecEnv
 from dcvolt_gym.learn.recipe import Recipe
 from dcvolt_gym.learn.recurrent import WholeSequencePolicy
-from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer, as_array, export_layers
+from dcvolt_gym.learn.trainer import ACTIVATIONS, Trainer
 from dcvolt_gym.learn.vec_env import FeederVecEnv
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats32
@@ -39,8 +40,7 @@ class _ShapedReward(VecEnvWrapper):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, dones, infos = self.venv.step_wait()
-        size = -rewards * (self._scale / self._floor)
-        return observations, -self._floor * (np.minimum(size, 1) + np.log(np.maximum(size, 1))), dones, infos
+        return observations, self._floor * logarithmic(-rewards * (self._scale / self._floor)), dones, infos
 
 
 class Sb3Trainer(Trainer):
@@ -74,15 +74,6 @@ class Sb3Trainer(Trainer):
         return int((model.num_timesteps - before) // model.n_envs * self._feeders)
 
     def export(self) -> tuple[dict[str, Any], dict[str, Floats32]]:
-        policy = self.model.policy
-        if self._is_sac:
-            fields, weights = export_layers([*policy.actor.latent_pi, policy.actor.mu])
-            return {**fields, "squash": True}, weights
-        fields, weights = export_layers([*policy.mlp_extractor.policy_net, policy.action_net])
-        if lstm := getattr(policy, "lstm_actor", None):
-            if lstm.num_layers != 1:
-                raise InputError("Only an LSTM of one layer can be exported. Remove n_lstm_layers from the recipe.")
-            fields["lstm"] = True
-            weights["lstm_input"], weights["lstm_hidden"] = as_array(lstm.weight_ih_l0.T), as_array(lstm.weight_hh_l0.T)
-            weights["lstm_bias"] = as_array(lstm.bias_ih_l0 + lstm.bias_hh_l0)
+        fields, weights = actor_of(self.model.policy)
+        del fields["activation"]  # the recipe names it
         return fields, weights

@@ -1,7 +1,7 @@
 """A batch of one task's episodes as a network sees it, restarting each episode as it ends."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,8 @@ class Ending(NamedTuple):
 class TaskBatch:
     together = 1  # so many neighbouring envs play the same episodes, and restart as one
 
-    def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, *, keep_voltages: bool) -> None:
-        self.simulator = EnvSimulator(plant, envs, split, keep_voltages=keep_voltages)
+    def __init__(self, plant: Plant, envs: int, wiring: Wiring, split: str, **options: Any) -> None:
+        self.simulator = EnvSimulator(plant, envs, split, **options)
         self.interface = NetworkIO(wiring, context_for(plant, envs))
         self.slots, self._played = envs * self.interface.slots_per_env, 0
 
@@ -33,16 +33,19 @@ class TaskBatch:
             first = env - env % self.together
             self.simulator.begin(env, self.observations, seeds[first], episodes[first] if episodes else None)
         self._forget(slice(None))
-        self.inputs = self._encode(slice(None))
+        self.observe(self.observations)
 
     def step(self, outputs: Floats32) -> Floats:
         """Take a step and return the team rewards. Call `restart_ended` before the next step."""
         observations, rewards, _ = self.simulator.step(self.interface.decode(self.observations, outputs))
         self.observe(observations)
+        if self.simulator.episode_steps < self.simulator.plant.steps:
+            self.simulator.cut_short()
         return rewards
 
     def observe(self, observations: Floats32) -> None:
         self.observations = observations
+        self.simulator.record()
         self.inputs = self._encode(slice(None))
 
     def restart_ended(self) -> list[Ending]:
@@ -79,6 +82,7 @@ class TaskBatch:
         for env in envs:
             self.simulator.start(env, self.observations)
         self._forget(list(envs))
+        self.simulator.record()
         for env in envs:
             self.inputs[self.slots_of(env)] = self._encode(slice(env, env + 1))
 

@@ -22,6 +22,8 @@ GROUP = "agents"
 class TorchRLEnv(EnvBase):  # type: ignore[misc]
     """A batch of feeders with the keys of TorchRL's multi-agent tutorials.
 
+    Any batteries' rows follow the inverters', in the same group. Envs that a `"_step"` mask leaves out stand still.
+
     | Key | Shape |
     |---|---|
     | `("agents", "observation")` | `(envs, agents, 5)`, or `(envs, agents, 36)` with `features` |
@@ -33,9 +35,9 @@ class TorchRLEnv(EnvBase):  # type: ignore[misc]
     Args:
         task: A task's name or id, a scenario file or a `Scenario`.
         num_envs: The batch's size. After `set_seed(s)`, env `i` takes seed `s + i`.
-        features: Observe `LocalFeatures` in place of the raw rows.
+        features: Observe `LocalFeatures` in place of the raw rows. A number is a version, as for `with_features`.
         step_info: Add the step's violation and effort.
-        options: `reward`, `split`, `max_episode_steps`, `duration_s` and the other keywords of `make_vec`.
+        options: `reward`, `split`, `max_episode_steps`, `duration_s`, the aids and the other keywords of `make_vec`.
 
     >>> from dcvolt_gym.learn.torchrl_env import TorchRLEnv
     >>> env = TorchRLEnv("Overswing", 4, reward="local")
@@ -44,12 +46,13 @@ class TorchRLEnv(EnvBase):  # type: ignore[misc]
     """
 
     def __init__(
-        self, task: Task, num_envs: int = 1, *, features: bool = False, step_info: bool = False, **options: Any
+        self, task: Task, num_envs: int = 1, *, features: bool | int = False, step_info: bool = False, **options: Any
     ) -> None:
         feeders = VoltageVectorEnv(task, num_envs, autoreset_mode="Disabled", step_info=step_info, **options)
         super().__init__(device="cpu", batch_size=(num_envs,))
         self.feeders = feeders  # for its `context`, `render` and the like
-        self._shown = with_features(feeders) if features else feeders
+        self._shown = with_features(feeders, features) if features else feeders
+        self.single_action_space = self._shown.single_action_space  # which notes the features and aids
         self._seeds: list[int | None] = [None] * num_envs  # for each env's next reset
         self._figures = STEP_FIGURES if step_info else ()
 
@@ -86,7 +89,17 @@ class TorchRLEnv(EnvBase):  # type: ignore[misc]
 
     def _step(self, tensordict: TensorDictBase) -> TensorDict:
         actions = tensordict.get((GROUP, "action")).detach().numpy()[..., 0]
-        observations, rewards, terminated, truncated, info = self._shown.step(actions)
+        chosen = tensordict.get("_step", None)
+        paused = None if chosen is None or chosen.all() else ~chosen.numpy().ravel()
+        self.feeders.paused = paused
+        try:
+            observations, rewards, terminated, truncated, info = self._shown.step(
+                actions if paused is None else np.where(paused[:, None], 0.0, actions)
+            )
+        finally:
+            self.feeders.paused = None
+        for values in () if paused is None else (rewards, *(info[name] for name in self._figures)):
+            values[paused] = 0.0
         shares = np.empty((*self._rows, 1), np.float32)
         shares[..., 0] = rewards.reshape(len(shares), -1)
         return self._output({"observation": observations, "reward": shares}, terminated, truncated, info)

@@ -60,9 +60,10 @@ def export_layers(modules: Iterable[torch.nn.Module]) -> tuple[dict[str, Any], d
     layers = [module for module in modules if isinstance(module, torch.nn.Linear)]
     weights = {}
     for depth, layer in enumerate(layers):
-        weights[f"weight_{depth}"], weights[f"bias_{depth}"] = as_array(layer.weight.T), as_array(layer.bias)
+        bias = torch.zeros(layer.out_features) if layer.bias is None else layer.bias
+        weights[f"weight_{depth}"], weights[f"bias_{depth}"] = as_array(layer.weight.T), as_array(bias)
     return {"layers": len(layers)}, weights
 
 
 def as_array(tensor: torch.Tensor) -> Floats32:
-    return tensor.detach().numpy().copy(order="C")
+    return tensor.detach().cpu().numpy().copy(order="C")

@@ -12,7 +12,18 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvIndices,
 
 from dcvolt_gym.control.learned.features import BOUND
 from dcvolt_gym.control.learned.wiring import Wiring
-from dcvolt_gym.envs.common import STEP_FIGURES, action_box, check_episode, observation_box, of_env, varied_plant
+from dcvolt_gym.control.policy import Context, running_context
+from dcvolt_gym.envs.aids import aided_wiring, inputs_named, knee_of, logarithmic
+from dcvolt_gym.envs.common import (
+    METADATA,
+    STEP_FIGURES,
+    action_box,
+    check_episode,
+    check_render_mode,
+    observation_box,
+    of_env,
+    varied_plant,
+)
 from dcvolt_gym.learn.task_batch import TaskBatch
 from dcvolt_gym.sim.local_reward import LocalReward, wants_local
 from dcvolt_gym.sim.plant import Plant
@@ -20,7 +31,6 @@ from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.sim.tasks import Task
 from dcvolt_gym.support.arrays import Floats32
 from dcvolt_gym.support.errors import InputError
-from dcvolt_gym.support.settings import validate
 
 
 def make_vec_env(
@@ -29,28 +39,39 @@ def make_vec_env(
     *,
     track: str = "local",
     reward: str = "team",
-    features: bool = False,
+    features: bool | int = False,
     split: str = "train",
     flatten: bool = True,
     step_info: bool = False,
+    max_episode_steps: int | None = None,
+    render_mode: str | None = None,
+    episodes: int | None = None,
+    action_scale: float = 1.0,
+    residual: str | None = None,
+    log_reward: bool | float = False,
     **variations: Any,
 ) -> VecEnv:
-    """The batched simulator as a Stable-Baselines3 `VecEnv`, which counts each of its slots as an env.
+    """Make the batched simulator a Stable-Baselines3 `VecEnv`, which counts each of its slots as an env.
 
     Args:
         tasks: A task's name or id, a scenario file or a `Scenario`, or a list of them.
         envs: The feeders for each task. After `seed(s)`, feeder `i` takes seed `s + i`.
         track: "local" has a slot for each agent, so that all share one network, with the PettingZoo env's spaces.
-            "central" has a slot for each feeder.
+            A feeder's batteries follow its inverters. "central" has a slot for each feeder.
         reward: "team", or on the local track "local" for each agent's own share.
-        features: Observe `LocalFeatures` in place of the raw rows.
+        features: Observe `LocalFeatures` in place of the raw rows. A number is a version, as for `with_features`.
         split: "train", "validation" or "test".
         flatten: False keeps a central observation's shape `(agents, columns)`, as the Gymnasium env has it.
         step_info: Put the step's `violation` and `effort` into every info.
+        max_episode_steps: Cut episodes short. For longer ones give `duration_s`.
+        render_mode: None, or "rgb_array" for a frame of each feeder.
+        episodes: Cycle through the split's first so many episodes of each task. Each `reset` begins the cycle anew.
+        action_scale, residual, log_reward: The aids of `dcvolt_gym.make`. A tuned rule has the first task's setting.
         variations: `profile`, `trace`, `physics` or `duration_s`, in place of each task's.
 
     Returns:
-        A `VecEnv`. A slot's last info holds its feeder's metrics, and the `episode` entry of a `Monitor`.
+        A `VecEnv`. A slot's last info holds its feeder's metrics, and the `episode` entry of a `Monitor`, whose
+        return is that of the plain reward. With one task, its `context` is that of the episodes now running.
 
     >>> from dcvolt_gym.learn.vec_env import make_vec_env
     >>> env = make_vec_env("Overswing", envs=2, reward="local", duration_s=600)
@@ -60,10 +81,14 @@ def make_vec_env(
     plants = [varied_plant(task, variations, make_vec_env) for task in ([tasks] if isinstance(tasks, Task) else tasks)]
     if not plants:
         raise InputError("make_vec_env needs a task. Name at least one.")
-    wiring = validate(
-        Wiring, {"track": track, "inputs": "features-v1" if features else "raw", "steers": "all"}, "make_vec_env"
-    )
-    return FeederVecEnv(plants, envs, wiring, reward, split, flatten=flatten, step_info=step_info)
+    wiring = aided_wiring(plants, action_scale, residual, track=track, inputs=inputs_named(features))
+    options: dict[str, Any] = {
+        "flatten": flatten,
+        "step_info": step_info,
+        "log_reward": log_reward,
+        "render_mode": render_mode,
+    }
+    return FeederVecEnv(plants, envs, wiring, reward, split, cycle=episodes, time_limit=max_episode_steps, **options)
 
 
 class _RawBox(spaces.Box):
@@ -88,7 +113,6 @@ def _slot_box(plants: Sequence[Plant], wiring: Wiring, flatten: bool) -> spaces.
 class FeederVecEnv(VecEnv):
     """Episodes restart in the step that ends them. The last info of each slot holds the episode's metrics."""
 
-    render_mode = None
     batch_class = TaskBatch
 
     def __init__(
@@ -101,21 +125,34 @@ class FeederVecEnv(VecEnv):
         *,
         flatten: bool = True,
         step_info: bool = False,
+        log_reward: bool | float = False,
+        render_mode: str | None = None,
+        **options: Any,
     ) -> None:
-        local = wants_local(reward)
+        local, self._knee = wants_local(reward), knee_of(log_reward)
+        self.render_mode = check_render_mode(render_mode, METADATA["render_modes"])
+        options |= {"keep_voltages": local, "renders": bool(render_mode)}
         if wiring.track == "central" and local:
             raise InputError("A central policy has one reward for each feeder. Use the team reward.")
         if wiring.track == "central" and len({tuple(map(str, plant.agent_names)) for plant in plants}) > 1:
             raise InputError("A central policy needs the same inverter buses in every task. Train on fewer tasks.")
-        self._batches = [self.batch_class(plant, envs, wiring, split, keep_voltages=local) for plant in plants]
+        self._batches = [self.batch_class(plant, envs, wiring, split, **options) for plant in plants]
         self._local_rewards = [LocalReward(batch.simulator) if local else None for batch in self._batches]
         *self._firsts, slots = accumulate((batch.slots for batch in self._batches), initial=0)
         self._attributes: dict[str, dict[int, Any]] = {}  # that some slots have of their own
         space = _slot_box(plants, wiring, flatten)
-        super().__init__(slots, space, action_box(self._batches[0].interface.outputs, *plants))
+        super().__init__(slots, space, action_box(self._batches[0].interface.outputs, wiring, plants[0]))
+        self.metadata = dict(METADATA)
         self._slot_shape, self._step_info, self._made_at = (*space.shape[:-1], -1), step_info, time.time()
         self._returns, self._lengths = np.zeros(slots), np.zeros(slots, np.int64)
         self.staggered = False  # whether reset spreads the envs over the episode's length
+
+    @property
+    def context(self) -> Context:
+        """What to pass to a policy's `reset`, after the env's. Its envs are the feeders."""
+        if len(self._batches) > 1:
+            raise AttributeError("Each task has a context of its own. Make an env for the one that you need.")
+        return running_context(self._batches[0].simulator)
 
     def reset(self) -> Floats32:
         feeder = 0
@@ -123,6 +160,7 @@ class FeederVecEnv(VecEnv):
             # Feeder i takes seed + i, however many slots it has, and the options of its first slot.
             options = self._options[first : first + batch.slots : batch.interface.slots_per_env]
             episodes = [check_episode(each.get("episode")) for each in options]
+            batch.simulator.rewind()
             batch.reset(self._seeds[feeder : feeder + batch.simulator.envs], episodes)
             feeder += batch.simulator.envs
             if self.staggered:
@@ -154,7 +192,7 @@ class FeederVecEnv(VecEnv):
                 for slot, last in enumerate(ending.inputs, first + batch.slots_of(ending.env).start):
                     dones[slot] = True
                     infos[slot] |= self._end(slot, last, ending.metrics)
-        return self._inputs(), rewards, dones, infos
+        return self._inputs(), logarithmic(rewards / -self._knee) if self._knee else rewards, dones, infos
 
     def _end(self, slot: int, last: Floats32, metrics: dict[str, float]) -> dict[str, Any]:
         episode = {"r": self._returns[slot].item(), "l": self._lengths[slot].item(), "t": time.time() - self._made_at}
@@ -167,6 +205,10 @@ class FeederVecEnv(VecEnv):
 
     def _inputs(self) -> Floats32:
         return np.concatenate([batch.inputs for batch in self._batches]).reshape(self.num_envs, *self._slot_shape)
+
+    def get_images(self) -> list[Any]:
+        """Return a frame for each feeder, however many slots it has."""
+        return [batch.simulator.frame(env) for batch in self._batches for env in range(batch.simulator.envs)]
 
     def close(self) -> None:
         pass

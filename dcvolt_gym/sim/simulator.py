@@ -259,6 +259,8 @@ class Simulator:
             raise InputError(
                 f"The action for {name}{f' of env {env}' if self.envs > 1 else ''} is NaN. "
                 "Actions are numbers in [-1, 1]; the step was not taken."
+                + " A context that was read before the first reset() holds NaN."
+                * self.plant.varied
             )
         return observations, rewards, ended
 

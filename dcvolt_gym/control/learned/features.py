@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcvolt_gym.control.learned.battery_features import REPLACED, BatteryFeatures
-from dcvolt_gym.control.policy import Context, band_of
+from dcvolt_gym.control.policy import EARLY_CONTEXT, Context, band_of, is_early
 from dcvolt_gym.sim.step.layout import FEATURES, HIGHEST, LAST_ACTION, LATEST, LOWEST, OWN_Q
 from dcvolt_gym.support.arrays import Floats, Floats32, Record, Records
 from dcvolt_gym.support.errors import InputError
@@ -65,17 +65,20 @@ class LocalFeatures:
         self._control_s = context.control_s
         self._nameplates, self._inverters = _nameplates(context), context.kinds.count("inverter")
         self.batteries = BatteryFeatures(context) if "battery" in context.kinds else None
+        self._is_early = is_early(context)
 
     def forget(self, envs: Any = slice(None), context: Context | None = None) -> None:
         """These envs' next observations begin new episodes. Where feeders change, give the batch's new `context`."""
         self._memory[envs] = np.zeros((), _MEMORY)
         if context is not None:
-            self._nameplates[envs] = _nameplates(context)[envs]
+            self._nameplates[envs], self._is_early = _nameplates(context)[envs], False
         if self.batteries:
             self.batteries.forget(envs, context)
 
     def __call__(self, observation: Floats32, envs: slice = slice(None)) -> Floats32:
         """With `envs`, the observation holds only those, and the others wait."""
+        if self._is_early:
+            raise InputError(EARLY_CONTEXT)
         memory, nameplates = self._memory[envs], self._nameplates[envs]
         if observation.shape != (*memory.shape, FEATURES):
             raise InputError(f"Observations must have shape {(*memory.shape, FEATURES)}, not {observation.shape}.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcvolt_gym.control.all_rows import ALL_KINDS
 from dcvolt_gym.control.learned.wiring import NetworkIO, Wiring
-from dcvolt_gym.control.policy import Context, NotApplicable, Policy
+from dcvolt_gym.control.policy import Context, NotApplicable, Policy, refuse_early
 from dcvolt_gym.control.rules.battery import ChargeRule
 from dcvolt_gym.grid.feeder import Bus
 from dcvolt_gym.support import limits
@@ -18,7 +18,7 @@ from dcvolt_gym.support.array_files import read_arrays, write_arrays
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.errors import InputError
 from dcvolt_gym.support.reading import read_text
-from dcvolt_gym.support.settings import Settings, validate
+from dcvolt_gym.support.settings import Positive, Settings, validate
 from dcvolt_gym.support.writing import write_atomically
 
 FORMAT_VERSION = 1
@@ -34,6 +34,8 @@ class Description(Settings):
     activation: Literal["tanh", "relu"]
     lstm: bool = False
     squash: bool = False  # tanh on the output
+    # With this, each input x is first made (x - input_mean) / input_scale, and clipped to this size.
+    input_bound: Positive | None = None
     buses: tuple[Bus, ...] | None = None  # that a central policy was trained for
 
 
@@ -51,6 +53,7 @@ class Learned:
         buses, rows = self.description.buses, self.description.wiring.rows_of(context.kinds)
         if buses is not None and list(map(str, buses)) != list(map(str, context.buses[rows])):
             raise NotApplicable(f"this central policy was trained for inverters at buses {', '.join(map(str, buses))}.")
+        refuse_early(context)
         self._interface = NetworkIO(self.description.wiring, context)
         self.forget(context.envs * self._interface.slots_per_env)
 
@@ -63,6 +66,9 @@ class Learned:
         return self._interface.decode(observation, outputs).clip(-1.0, 1.0)
 
     def forward(self, values: Floats32) -> Floats32:
+        if bound := self.description.input_bound:
+            values = (values - self.weights["input_mean"]) / self.weights["input_scale"]
+            values = values.clip(-bound, bound).astype(np.float32)
         if self.description.lstm:
             values = self._remember(values)
         for depth, (weight, bias) in enumerate(self._layers, start=1):
@@ -113,13 +119,18 @@ def folders_of(run: Path) -> list[Path]:
 
 def _load_network(folder: Path) -> Learned:
     description = validate(Description, _read_description(folder / DESCRIPTION), str(folder / DESCRIPTION))
-    weights = {name: array.astype(np.float32) for name, array in read_arrays(folder / WEIGHTS).items()}
+    # An input that barely varies has a tiny scale, which would magnify the rounding of its mean.
+    weights: dict[str, Any] = {
+        name: array.astype(np.float64 if name == "input_mean" else np.float32)
+        for name, array in read_arrays(folder / WEIGHTS).items()
+    }
     outputs = len(description.buses or ()) if description.wiring.track == "central" else 1
     try:
         policy = Learned(description, weights)
         policy.forget(2)
         answer = policy.forward(np.zeros((2, description.wiring.inputs_per_agent * outputs), np.float32))
-        if answer.shape == (2, outputs) and all(np.isfinite(array).all() for array in weights.values()):
+        is_sound = all(np.isfinite(array).all() for array in weights.values()) and np.all(weights.get("input_scale", 1))
+        if answer.shape == (2, outputs) and is_sound:
             return policy
     except (KeyError, ValueError, TypeError):
         pass

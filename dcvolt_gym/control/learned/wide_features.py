@@ -38,7 +38,10 @@ _MEMORY = record(
 
 
 class WideFeatures:
-    """These are called as `LocalFeatures` are. `alert` is 0 for an inverter with nothing to do, which must rest."""
+    """These are called as `LocalFeatures` are. `alert` is 0 for an inverter with nothing to do, which must rest.
+
+    A battery's row is its `LocalFeatures`, and then zeros.
+    """
 
     names: tuple[str, ...] = NAMES
 
@@ -47,6 +50,7 @@ class WideFeatures:
         self._memory = np.zeros((context.envs, context.agents), _MEMORY)
         self._control_s, self._nameplates = context.control_s, _nameplates(context)
         self.alert = np.zeros((context.envs, context.agents), np.float32)
+        self._batteries = slice(context.kinds.count("inverter"), None)
 
     def forget(self, envs: Any = slice(None), context: Context | None = None) -> None:
         self._first.forget(envs, context)
@@ -59,6 +63,7 @@ class WideFeatures:
         features = np.empty((*known.shape[:2], len(self.names)), np.float32)
         _update(seen, known, self._memory[envs], self._nameplates[envs], self._control_s, features)
         self.alert[envs] = features[..., ALERT]
+        features[:, self._batteries, FIRST:], self.alert[:, self._batteries] = 0.0, 1.0
         return features
 
 

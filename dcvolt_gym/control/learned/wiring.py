@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
+from dcvolt_gym.control.learned.base_rule import BaseRule, RunningRule
 from dcvolt_gym.control.learned.features import LocalFeatures
 from dcvolt_gym.control.learned.plan_features import PlanFeatures
 from dcvolt_gym.control.learned.wide_features import WideFeatures
@@ -19,7 +20,7 @@ from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.settings import NonNegative, Positive, Settings, Share
 
 MOST_FRAMES = 1000
-_FEATURES: dict[str, type[LocalFeatures | WideFeatures]] = {
+FEATURE_SETS: dict[str, type[LocalFeatures | WideFeatures]] = {
     "features-v1": LocalFeatures,
     "features-v2": WideFeatures,
     "features-v3": PlanFeatures,
@@ -40,13 +41,14 @@ class _Extended(Settings):
 class Residual(_Extended):
     """The network's output, times `scale`, is added to a droop's action, and to a share of `volt-var`'s.
 
-    A battery's output is added to the switching rule's action.
+    A battery's output is added to the switching rule's action. A `rule` takes the place of all three.
     """
 
-    LATER_KEYS = ("volt_var", "exponent", "planned")
+    LATER_KEYS = ("volt_var", "exponent", "planned", "rule")
 
-    gain_share: NonNegative  # of the stability limit
-    deadband: NonNegative  # p.u. with the default band, and in proportion with another
+    rule: BaseRule | None = None
+    gain_share: NonNegative = 0.0  # of the stability limit
+    deadband: NonNegative = 0.0  # p.u. with the default band, and in proportion with another
     scale: Positive = 1.0
     # The stability limit over the step limit where it was trained. On a touchier feeder the output is scaled down.
     headroom: Positive | None = None
@@ -57,7 +59,7 @@ class Residual(_Extended):
 
 
 class Wiring(_Extended):
-    LATER_KEYS = ("frames", "steers")
+    LATER_KEYS = ("frames", "steers", "rests")
 
     track: Literal["local", "central"] = "local"  # one inverter's inputs to its action, or all to all
     inputs: Literal["raw", "features-v1", "features-v2", "features-v3"] = "raw"
@@ -65,13 +67,17 @@ class Wiring(_Extended):
     residual: Residual | None = None
     # The other devices follow their rule: batteries the switching one, and inverters the residual's.
     steers: Literal["inverters", "batteries", "all"] = "inverters"
+    rests: bool = True  # whether the output is dropped for an inverter that its features find idle
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.steers != "inverters" and self.inputs not in ("raw", "features-v1"):
-            raise ValueError(f'{self.inputs} has no rows for batteries. Use "features-v1", or steer the inverters.')
-        if self.steers != "inverters" and self.residual and self.residual.planned:
+        residual = self.residual or Residual()
+        if self.steers != "inverters" and self.inputs == "features-v3":
+            raise ValueError(f"{self.inputs} has no rows for batteries. Use an earlier version of the features.")
+        if self.steers != "inverters" and residual.planned:
             raise ValueError("batteries have no plan. Leave out residual.planned, or steer the inverters.")
+        if residual.rule and (residual.gain_share or residual.volt_var):
+            raise ValueError("residual.rule takes the place of gain_share and volt_var. Give one or the others.")
         return self
 
     def rows_of(self, kinds: Sequence[str]) -> slice:
@@ -81,7 +87,7 @@ class Wiring(_Extended):
 
     @property
     def feature_names(self) -> tuple[str, ...]:
-        return () if self.inputs == "raw" else _FEATURES[self.inputs].names
+        return () if self.inputs == "raw" else FEATURE_SETS[self.inputs].names
 
     @property
     def inputs_per_agent(self) -> int:
@@ -116,9 +122,10 @@ class NetworkIO:
         )
         if not agents:
             raise NotApplicable("this network steers batteries, and the task has none.")
-        self.features = None if wiring.inputs == "raw" else _FEATURES[wiring.inputs](self._steered(context))
-        self.battery_rule = None
-        if "battery" in context.kinds and (wiring.residual or wiring.steers == "inverters"):
+        self.features = None if wiring.inputs == "raw" else FEATURE_SETS[wiring.inputs](self._steered(context))
+        self._residual, self._rests, self.battery_rule = wiring.residual or Residual(), wiring.rests, None
+        self.base_rule = RunningRule(self._residual.rule, context) if self._residual.rule else None
+        if "battery" in context.kinds and not self.base_rule and (wiring.residual or wiring.steers == "inverters"):
             self.battery_rule = ChargeRule()
             self.battery_rule.reset(context)
         self._step_limit = context.step_limit
@@ -126,7 +133,6 @@ class NetworkIO:
         self.outputs = agents // self.slots_per_env
         self.inputs = wiring.inputs_per_agent * self.outputs
         self._frames = FrameStack(context.envs, self.slots_per_env, self.inputs) if wiring.frames > 1 else None
-        self._residual = wiring.residual or Residual(gain_share=0, deadband=0)
         self.half_band, self.exponent = band_of(context).half_width, self._residual.exponent
         self.deadband = self._residual.deadband * (self.half_band / DEFAULT_BAND.half_width)
         self._first_q = np.full((context.envs, self._inverters), np.nan)  # volt-var's set point
@@ -139,6 +145,8 @@ class NetworkIO:
             self.features.forget(envs, context and self._steered(context))
         if self._frames:
             self._frames.forget(envs)
+        if self.base_rule:
+            self.base_rule.forget(envs, context)
         self._first_q[envs] = np.nan
         if self._approach:
             self._approach.forget(envs, context and context.only("inverter"))
@@ -153,7 +161,7 @@ class NetworkIO:
     def _fit(self, context: Context) -> None:
         context = context.only("inverter") if context.nameplates else context
         residual, headroom = self._residual, context.gain_limit / context.step_limit
-        self.gain = residual.gain_share * context.gain_limit
+        self.gain = residual.gain_share and residual.gain_share * context.gain_limit
         self.scale = residual.scale * (np.minimum(headroom / residual.headroom, 1.0) if residual.headroom else 1.0)
         insets = np.abs(context.own_bands - context.band) if residual.planned else np.zeros(2)
         self._shift = (insets[..., 0] - insets[..., 1]) / 2
@@ -170,16 +178,19 @@ class NetworkIO:
     def output_shares(self) -> np.float32 | Floats32:
         """The network's outputs are multiplied by these. From `features-v2` on, an idle inverter's is 0."""
         scale = np.float32(self.scale)
-        shares = scale * self.features.alert if isinstance(self.features, WideFeatures) else scale
+        shares = scale * self.features.alert if self._rests and isinstance(self.features, WideFeatures) else scale
         return shares * self._approach.is_over if self._approach else shares
 
-    def decode(self, observation: Floats32, outputs: Floats32) -> Floats:
+    def decode(self, observation: Floats32, outputs: Floats32 | Floats) -> Floats:
         """Turn the outputs `(slots, outputs)` that answer `observation` into unclipped actions `(envs, agents)`."""
         own, batteries = observation[:, : self._inverters], observation[:, self._inverters :]
         if self._residual.volt_var:
             np.copyto(self._first_q, own[..., OWN_Q], where=np.isnan(self._first_q))
-        all_actions = np.zeros(observation.shape[:2])
-        all_actions[:, : self._inverters] = self.rule(own)
+        if self.base_rule:
+            all_actions = self.base_rule.act(observation)
+        else:
+            all_actions = np.zeros(observation.shape[:2])
+            all_actions[:, : self._inverters] = self.rule(own)
         if self.battery_rule:
             all_actions[:, self._inverters :] = self.battery_rule.act(batteries)
         actions = all_actions[:, self.rows]

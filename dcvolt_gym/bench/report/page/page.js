@@ -39,16 +39,20 @@ function estimateColumn(title, pick, { scale = 1, digits = 1, better = -1, signe
   };
 }
 
+// Bars grow either way from 0. The axis ends at -100 and 100, and a bar that goes beyond ends in a point.
 function barColumn(pick) {
-  const x = (score) => 5 + Math.min(Math.max(score, 0), 100);
+  const least = Math.max(shownEntries().reduce((low, entry) => Math.min(low, pick(entry)?.low ?? 0), 0), -100);
+  const x = (score) => +(5 + (100 * (Math.min(Math.max(score, least), 100) - least)) / (100 - least)).toFixed(1);
   const cell = (entry) => {
     const score = pick(entry), paint = looks.get(entry.policy).colour;
     if (!score) return "";
+    const end = x(score.mean), tip = score.mean < -100 ? -5 : score.mean > 100.5 ? 5 : 0;
     return make("svg", { class: "bar", viewBox: "0 0 110 14", "aria-hidden": "true" },
       make("rect", { x: 5, y: 3, width: 100, height: 8, rx: 2, fill: "var(--line)" }),
-      make("rect", { x: 5, y: 3, width: x(score.mean) - 5, height: 8, rx: 2, fill: paint }),
-      score.low === score.high || score.high < 0 ? null
-        : make("path", { d: `M${x(score.low)} 2v10v-5H${x(score.high)}v-5v10`, stroke: "var(--ink)", fill: "none" }));
+      make("path", { class: "length", d: `M${x(0)} 3H${end}l${tip} 4l${-tip} 4H${x(0)}z`, fill: paint }),
+      make("path", { class: "zero", d: `M${x(0)} 0v14`, stroke: "var(--soft)" }),
+      x(score.low) === x(score.high) ? null : make("path", { stroke: "var(--ink)", fill: "none",
+        d: `M${x(score.low)} 7${score.low < -100 ? "" : "v-5v10v-5"}H${x(score.high)}v-5v10` }));
   };
   return { title: "", kind: "wide", cell };
 }
