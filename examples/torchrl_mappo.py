@@ -1,9 +1,10 @@
-"""MAPPO in TorchRL, on the native batched env: python examples/torchrl_mappo.py
+"""MAPPO in TorchRL, on the native batched env: python examples/torchrl_mappo.py [TASK]
 
-One actor serves all inverters, each with its own features. The critic reads the global state. Needs `torchrl`.
+One actor serves all agents, each with its own features. The critic reads the global state. Needs `torchrl`.
 """
 
-import numpy as np
+import sys
+
 import torch
 from tensordict.nn import AddStateIndependentNormalScale, TensorDictModule
 from torchrl.collectors import Collector
@@ -11,35 +12,22 @@ from torchrl.modules import MLP, ProbabilisticActor, TanhNormal
 from torchrl.objectives import ClipPPOLoss, ValueEstimators
 
 import dcvolt_gym
+from dcvolt_gym.learn import export
 from dcvolt_gym.learn.torchrl_env import TorchRLEnv
 
 
-class Policy:
-    """The actor's mean action, in the form that `dcvolt_gym.evaluate` takes."""
-
-    track = "local"
-
-    def __init__(self, network: torch.nn.Module) -> None:
-        self.network = network
-
-    def reset(self, context: dcvolt_gym.Context) -> None:
-        self.features = dcvolt_gym.LocalFeatures(context)
-
-    @torch.no_grad()
-    def act(self, observation: np.ndarray) -> np.ndarray:
-        return self.network(torch.from_numpy(self.features(observation))).tanh().numpy()[..., 0]
-
-
-def main(task: str = "Overswing", envs: int = 64, rollouts: int = 150, episodes: int = 32) -> None:
+def main(task: str = "FieldSite", envs: int = 64, rollouts: int = 150, episodes: int = 32) -> None:
     torch.manual_seed(0)
-    env = TorchRLEnv(task, envs, reward="local", features=True)
+    torch.set_num_threads(1)
+    aids = {"residual": "tuned-droop", "action_scale": 0.3, "log_reward": 0.5}
+    env = TorchRLEnv(task, envs, reward="local", features=True, **aids)
     env.set_seed(0)
     reward, value = ("agents", "reward"), ("agents", "state_value")
 
     network = MLP(len(dcvolt_gym.LocalFeatures.names), 1, num_cells=[48, 48])
     network[-1].weight.data *= 0.01  # begin by doing next to nothing
     network[-1].bias.data *= 0.01
-    spread = AddStateIndependentNormalScale(1, init_value=-2.0)
+    spread = AddStateIndependentNormalScale(1, init_value=-1.2)
     normal = {"loc": ("agents", "loc"), "scale": ("agents", "scale")}
     module = TensorDictModule(torch.nn.Sequential(network, spread), [("agents", "observation")], [*normal.values()])
     actor = ProbabilisticActor(module, normal, [env.action_key], distribution_class=TanhNormal, return_log_prob=True)
@@ -54,7 +42,6 @@ def main(task: str = "Overswing", envs: int = 64, rollouts: int = 150, episodes:
     frames = {"frames_per_batch": 64 * envs, "total_frames": 64 * envs * rollouts}
     for batch in Collector(env, actor, **frames, auto_register_policy_transforms=False):
         after = batch["next"]
-        after[reward] = -torch.log1p(-after[reward])  # tames the rare large penalties
         for name, key in ends.items():
             after[key] = after[name].unsqueeze(-1).expand_as(after[reward])
         with torch.no_grad():
@@ -67,11 +54,12 @@ def main(task: str = "Overswing", envs: int = 64, rollouts: int = 150, episodes:
                 (parts["loss_objective"] + parts["loss_critic"]).backward()
                 optimizer.step()
 
-    policies = {"my-mappo": Policy(network), "none": "none"}
+    mean_action = torch.nn.Sequential(network, torch.nn.Tanh())
+    policies = {"my-mappo": export(mean_action, f"runs/my-mappo-{task}", env=env, overwrite=True)}
     for entry in dcvolt_gym.evaluate(policies, tasks=task, split="validation", episodes=episodes)["entries"]:
         (figures,) = entry["tasks"].values()
         print(f"{entry['policy']}: cost {figures['cost']['mean']:.2e}")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
