@@ -36,7 +36,7 @@ def train(task: str, seed: int, steps: int, **changes: Any) -> PPO:
     return model.learn(steps, callback=watch)
 
 
-def main(task: str = "FieldSite", seed: int = 0, steps: int = 2_000_000, episodes: int = 32, **changes: Any) -> None:
+def main(task: str = "FieldSite", seed: int = 0, steps: int = 1_500_000, episodes: int = 32, **changes: Any) -> None:
     folder = export(train(task, seed, steps, **changes), f"runs/my-ppo-{task}/seed{seed}")
     board = dcvolt_gym.evaluate({"my-ppo": folder}, tasks=task, split="validation", episodes=episodes)
     for entry in board["entries"]:

@@ -1,5 +1,7 @@
 """The differentiable model as a torch API."""
 
+from __future__ import annotations  # the manual is built with stand-ins for torch's types
+
 from collections import deque
 from typing import Any
 

@@ -1,5 +1,7 @@
 """From a torch network to the plain format, which NumPy plays."""
 
+from __future__ import annotations  # the manual is built with stand-ins for torch's types
+
 import copy
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -86,7 +88,7 @@ def actor_of(policy: Any) -> Network:
 
 def _layers(modules: Iterable[Any]) -> Network:
     leaves = [leaf for module in modules for leaf in _leaves(module)]
-    squash = isinstance(leaves[-1], torch.nn.Tanh)
+    squash = any(isinstance(last, torch.nn.Tanh) for last in leaves[-1:])
     stack = leaves[: len(leaves) - squash]
     fitting = [name for name, kind in ACTIVATIONS.items() if all(isinstance(each, kind) for each in stack[1::2])]
     if not (fitting and len(stack) % 2 and all(isinstance(each, torch.nn.Linear) for each in stack[::2])):
@@ -117,6 +119,8 @@ def _from_sequential(network: torch.nn.Sequential, wiring: Wiring) -> Learned:
 
 def _from_sb3(model: Any, normalize: Any) -> Learned:
     played = Sb3Policy(model, normalize)
+    if played.doubt:  # a folder would keep the mistake
+        raise InputError(played.doubt)
     fields, weights = actor_of(model.policy)
     width, columns, normalizer = int(np.prod(played.shape)), played.wiring.inputs_per_agent, played.normalizer
     frames, first = width // (played.agents * columns), "lstm_input" if "lstm" in fields else "weight_0"

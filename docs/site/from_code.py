@@ -19,8 +19,9 @@ from dcvolt_gym.cli.app import app as commands
 GROUPS = {
     "Environments": "make make_vec parallel_env with_features LocalFeatures",
     "What they return": "envs.single.VoltageEnv envs.vector.VoltageVectorEnv envs.parallel.VoltageParallelEnv",
-    "Policies": "Policy Context per_agent make_policy from_sb3 evaluate",
-    "Training": "learn.vec_env.make_vec_env learn.torchrl_env.TorchRLEnv",
+    "Policies": "Policy Context per_agent make_policy from_sb3 as_policy evaluate",
+    "Training": "learn.vec_env.make_vec_env learn.torchrl_env.TorchRLEnv learn.export"
+    " learn.differentiable_env.DifferentiableEnv",
     "Scenarios and data": "Scenario load_scenario read_feeder read_trace",
     "Errors and warnings": "InputError NotApplicable Notice",
 }

@@ -167,9 +167,17 @@ def test_the_page_in_a_browser(folder, desk):
         page.reload()
         assert page.evaluate("() => document.documentElement.scrollWidth") == 360
 
-        saved(folder, [made_up(f"p{number}", DIFFICULTY * (3 + number / 9)) for number in range(14)])
+        saved(folder, [made_up(f"p{number}", DIFFICULTY * (3 + number)) for number in range(14)])
         assert dcvolt("leaderboard", folder).status == 0
         page.reload()
         marks = page.locator("td.name path").evaluate_all("marks => marks.map(mark => mark.outerHTML)")
         assert len(set(marks)) == len(names()) == 20
+
+        page.set_viewport_size({"width": 1200, "height": 740})
+        sides = """bars => bars.map((bar) => {
+            const [length, zero] = [".length", ".zero"].map((part) => bar.querySelector(part).getBBox());
+            return [bar.closest("td").previousSibling.firstChild.textContent, 2 * (length.x - zero.x) + length.width];
+        })"""
+        bars = [(float(score.replace("\u2212", "-")), side) for score, side in page.locator(".bar").evaluate_all(sides)]
+        assert min(bars)[0] < 0 and all(np.sign(score) == np.sign(side) for score, side in bars)
     assert (faults, set(requests)) == ([], {address})

@@ -12,10 +12,11 @@ from manual import blocks, follow
 EXAMPLES = {
     "sb3_ppo": (
         "stable_baselines3",
-        {"steps": 8192, "episodes": 1, "duration_s": 20},
+        {"task": "Overswing", "steps": 8192, "episodes": 1, "duration_s": 20},
         r"(?s)Eval num.*my-ppo: cost \d",
     ),
-    "torchrl_mappo": ("torchrl", {"envs": 2, "rollouts": 2, "episodes": 1}, r"my-mappo: cost \d"),
+    "through_the_model": ("torch", {"task": "Overswing", "envs": 2, "updates": 2, "episodes": 1}, r"trained: cost \d"),
+    "torchrl_mappo": ("torchrl", {"task": "Overswing", "envs": 2, "rollouts": 2, "episodes": 1}, r"my-mappo: cost \d"),
     "benchmarl_mappo": ("benchmarl", {"rollouts": 2, "duration_s": 30}, r"mean return -\d"),
     "rllib_wrapper": ("ray", {}, r"cost \d"),
     "minari_dataset": ("minari", {"episodes": 2}, r"2400 steps, with violation \d"),
@@ -26,7 +27,9 @@ DOCUMENTED = {
     "envs.parallel": ("VoltageParallelEnv", "VoltageParallelEnv.reset", "VoltageParallelEnv.step"),
     "envs.registration": ("make", "make_vec", "parallel_env"),
     "envs.wrappers": ("with_features",),
-    "control.sb3_policy": ("from_sb3",),
+    "learn.exporting": ("export",),
+    "learn.differentiable_env": ("DifferentiableEnv",),
+    "control.learned.sb3_policy": ("from_sb3",),
     "learn.vec_env": ("make_vec_env",),
     "learn.torchrl_env": ("TorchRLEnv",),
 }

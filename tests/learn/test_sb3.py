@@ -178,3 +178,31 @@ def test_what_does_not_fit_is_refused(tmp_path):
     central.save(tmp_path / "model.zip")
     outcome = dcvolt("run", "Overswing", "--policy", tmp_path / "model.zip")
     assert outcome.status == 2 and "from_sb3" in outcome.err
+
+
+def test_each_evaluation_plays_the_same_episodes():
+    env = make_vec_env("FieldSite", 2, track="central", split="validation", episodes=5, duration_s=5, log_reward=True)
+    model = PPO("MlpPolicy", env, seed=0)
+    first, second = (evaluate_policy(model, env, 4, return_episode_rewards=True)[0] for _ in range(2))
+    plain, expected = dcvolt_gym.make("FieldSite", split="validation", duration_s=5), np.zeros(4)
+    for episode in range(4):
+        seen = plain.reset(seed=0, options={"episode": episode})[0]
+        for _ in range(5):
+            seen, reward, *_ = plain.step(model.predict(seen.ravel(), deterministic=True)[0])
+            expected[episode] += reward
+    assert first == second == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_aids_a_step_limit_the_context_and_frames_are_the_vector_envs():
+    options = {"max_episode_steps": 3, "render_mode": "rgb_array", "reward": "local", "log_reward": True}
+    options |= {"residual": "tuned-droop", "action_scale": 0.5}
+    ours = make_vec_env("FieldSite", 2, **options)
+    theirs = dcvolt_gym.make_vec("FieldSite", 2, autoreset_mode="SameStep", **options)
+    ours.seed(0), ours.reset(), theirs.reset(seed=0)
+    for step, actions in enumerate(np.random.default_rng(0).uniform(-1, 1, (4, 2, 8)), start=1):
+        (seen, rewards, dones, infos), expected = ours.step(actions.reshape(16, 1)), theirs.step(actions)
+        assert np.array_equal(seen.ravel(), expected[0].ravel()) and rewards == pytest.approx(expected[1].ravel(), 1e-5)
+        assert dones.all() == infos[0].get("TimeLimit.truncated", False) == (step == 3)
+    assert np.array_equal(VecNormalize(ours).context.ratings, theirs.context.ratings)
+    assert np.array_equal(ours.render(), np.vstack(theirs.render()))
+    assert not make_vec_env(["FieldSite", "Overswing"], 1).has_attr("context")

@@ -66,3 +66,32 @@ def test_every_agent_gets_the_team_reward():
     step = env.rand_step(env.reset())
     team = envs.step(step["agents", "action"][..., 0].numpy())[1]
     np.testing.assert_allclose(step["next", "agents", "reward"][..., 0].numpy(), np.tile(team[:, None], 8), rtol=1e-6)
+
+
+@pytest.mark.parametrize("task", ["FieldTaps", "FieldFaults", "BatterySite"])
+def test_envs_that_a_mask_leaves_out_stand_still(task):
+    options = {"features": True, "reward": "local", "step_info": True, "residual": "switching", "duration_s": 60}
+    env, whole = (TorchRLEnv(task, 3, **options) for _ in range(2))
+    env.set_seed(0), whole.set_seed(0)
+    actions = torch.linspace(-0.5, 0.5, 3)[:, None, None].expand(3, env.n_agents, 1)
+    expected = whole.rollout(40, lambda td: td.set(env.action_key, actions))["next"]
+    now, taken = env.reset(), np.zeros(3, int)
+    for chosen in filter(any, np.random.default_rng(0).random((40, 3)) < 0.7):
+        after = env.step(now.set(env.action_key, actions).set("_step", torch.tensor(chosen)))["next"]
+        for key in (("agents", "observation"), "state", ("agents", "reward"), ("info", "effort")):
+            for at in range(3):
+                held = torch.zeros(()) if key[-1] in ("reward", "effort") else now[key][at]
+                assert (after[key][at] == (expected[key][at, taken[at]] if chosen[at] else held)).all()
+        now, taken = after.exclude(("agents", "reward")), taken + chosen
+
+
+@pytest.mark.parametrize("features", [False, True])
+def test_a_rollout_waits_for_all_envs(features):
+    env = TorchRLEnv(COLLAPSING, 3, features=features, step_info=True)
+    actions = torch.tensor([-1.0, 0.0, 0.05])[:, None, None].expand(3, 8, 1)
+    steps = env.rollout(
+        99, lambda td: td.set(env.action_key, actions), break_when_all_done=True, break_when_any_done=False
+    )
+    assert steps.shape == (3, 12) and steps["next", "terminated"][:, -1, 0].tolist() == [True, False, False]
+    assert steps["next", "done"][:, -1].all() and env.metrics()["collapsed"].tolist() == [1, 0, 0]
+    assert env.rollout(2).shape == (3, 2)

@@ -9,7 +9,7 @@ from pydantic import model_validator
 from dcvolt_gym.control.all_rows import for_all_rows
 from dcvolt_gym.control.policy import Context, Policy, is_early
 from dcvolt_gym.control.rules.droop import VoltVar
-from dcvolt_gym.control.rules.tuning import RULES, TUNED, Tuning, tuning_for
+from dcvolt_gym.control.rules.tuning import RULES, TUNED, TunedSettings, Tuning, shipped_settings, tuning_for
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.errors import InputError, suggest
@@ -40,7 +40,9 @@ def base_rule(name: str, plant: Plant) -> BaseRule:
         raise InputError(f"residual is {name!r}, which is no rule to add actions to. {suggest(str(name), BASES)}")
     if name not in TUNED:
         return BaseRule.model_validate({"name": name})
-    values = tuning_for(plant, TUNED[name]).values()
+    # Shorter episodes or another workload are a way to train for the task, so they keep its setting.
+    stored, task = TunedSettings(shipped_settings(TUNED[name])), plant.scenario.name
+    values = (stored.get(task) or stored.get(task.partition(":")[0]) or tuning_for(plant, TUNED[name])).values()
     if "gain" in values:
         values["gain_share"] = values.pop("gain") / plant.gain_limit
     return BaseRule.model_validate({"name": TUNED[name], "tuning": values})

@@ -43,7 +43,10 @@ def from_sb3(
     """
     if not is_sb3(model):
         raise InputError(f"from_sb3 takes a loaded model, as in from_sb3(PPO.load(path)), not {type(model).__name__}.")
-    return Sb3Policy(model, normalize, features, batteries)
+    policy = Sb3Policy(model, normalize, features, batteries)
+    if policy.doubt:
+        notify(policy.doubt)
+    return policy
 
 
 def is_sb3(model: Any) -> bool:
@@ -74,8 +77,7 @@ class Sb3Policy(AidedPolicy):
         super().__init__(self._predict, noted.model_copy(update={"inputs": self._inputs(noted, features), **changes}))
 
         normalize = model.get_vec_normalize_env() if normalize is None else normalize
-        if normalize is None:
-            self._check_unscaled(model)
+        self.doubt = self._trace_of_normalizer(model) if normalize is None else ""
         self.normalizer = _Normalizer(normalize) if normalize and getattr(normalize, "norm_obs", True) else None
         one_frame = self.agents * self.wiring.inputs_per_agent
         if self.normalizer and self.normalizer.mean.size not in (one_frame, math.prod(self.shape)):
@@ -126,14 +128,14 @@ class Sb3Policy(AidedPolicy):
             )
         return fitting[0]
 
-    def _check_unscaled(self, model: Any) -> None:
-        """Look for traces of a `VecNormalize` that `load` has left behind.
+    def _trace_of_normalizer(self, model: Any) -> str:
+        """Raise if `load` has left a `VecNormalize` behind, and return a warning if it may have.
 
         An on-policy model keeps original observations only behind one, which may have scaled just the rewards. An
         off-policy model always keeps them. So the last observation that the model read is a second witness.
         """
         if getattr(model, "_last_original_obs", None) is None or model._last_obs is None:
-            return
+            return ""
         rows = np.reshape(model._last_obs, (-1, self.wiring.inputs_per_agent))
         if rows.shape[1] > FEATURES:
             is_impossible = ~np.isin(rows[:, NAMES.index("phase")], (-1, 0, 1))
@@ -148,8 +150,7 @@ class Sb3Policy(AidedPolicy):
             raise InputError(
                 f"This model was trained behind a VecNormalize, which it no longer has. {_GIVE_NORMALIZER}"
             )
-        if witnesses:
-            notify(f"This model seems to have had a VecNormalize, and now has none. {_GIVE_NORMALIZER}")
+        return f"This model seems to have had a VecNormalize, and now has none. {_GIVE_NORMALIZER}" * witnesses
 
 
 def _noted_wiring(model: Any) -> Wiring:
