@@ -32,6 +32,13 @@ def test_the_training_page(tmp_path):
     assert "validation cost" in trained and "runs/bptt" in ranked
 
 
+def test_the_agent_tutorial(tmp_path, monkeypatch):
+    monkeypatch.setattr("stable_baselines3.PPO.learn", lambda model, steps: model)  # the examples' tests train
+    extra = {"dcvolt bench": ["--episodes", "1", "--jobs", "1"], "dcvolt verify": ["--jobs", "1"]}
+    _, ranked, verified = follow("docs/tutorial-agent.md", tmp_path, extra)
+    assert "my-ppo" in ranked and "FieldSite-v0: identical" in verified
+
+
 def test_from_a_power_log_to_a_report_on_ones_own_feeder(tmp_path):
     quick = ["--policy", "none", "--policy", "droop", "--episodes", "1", "--margin", "0", "--jobs", "1"]
     _, log, _, feeder, compared, studied, _, generated, ranked = follow(

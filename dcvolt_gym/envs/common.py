@@ -123,7 +123,7 @@ def state_box(plant: Plant) -> spaces.Box:
 def action_box(size: int, wiring: Wiring, plant: Plant) -> spaces.Box:
     """Return the space of `size` actions. It notes the wiring and the agents' buses, which a saved model then keeps."""
     box: spaces.Box = marked(spaces.Box(-1.0, 1.0, (size,), np.float32), wiring)
-    vars(box)[BUSES] = tuple(bus for kind in plant.kinds for bus in kind.buses)
+    vars(box)[BUSES] = tuple(bus for kind in plant.kinds for bus in kind.buses)[wiring.rows_of(plant.agent_kinds)]
     return box
 
 

@@ -43,6 +43,7 @@ def make_vec_env(
     split: str = "train",
     flatten: bool = True,
     step_info: bool = False,
+    steers: str = "all",
     max_episode_steps: int | None = None,
     render_mode: str | None = None,
     episodes: int | None = None,
@@ -63,6 +64,7 @@ def make_vec_env(
         split: "train", "validation" or "test".
         flatten: False keeps a central observation's shape `(agents, columns)`, as the Gymnasium env has it.
         step_info: Put the step's `violation` and `effort` into every info.
+        steers: "batteries" leaves only those as agents. The inverters then follow `residual`, or rest.
         max_episode_steps: Cut episodes short. For longer ones give `duration_s`.
         render_mode: None, or "rgb_array" for a frame of each feeder.
         episodes: Cycle through the split's first so many episodes of each task. Each `reset` begins the cycle anew.
@@ -81,7 +83,10 @@ def make_vec_env(
     plants = [varied_plant(task, variations, make_vec_env) for task in ([tasks] if isinstance(tasks, Task) else tasks)]
     if not plants:
         raise InputError("make_vec_env needs a task. Name at least one.")
-    wiring = aided_wiring(plants, action_scale, residual, track=track, inputs=inputs_named(features))
+    if steers not in ("all", "batteries"):
+        raise InputError(f"steers is 'all' or 'batteries', not {steers!r}.")
+    fields = {"track": track, "inputs": inputs_named(features)} | ({} if steers == "all" else {"steers": steers})
+    wiring = aided_wiring(plants, action_scale, residual, **fields)
     options: dict[str, Any] = {
         "flatten": flatten,
         "step_info": step_info,

@@ -120,6 +120,17 @@ def test_episodes_are_those_that_bench_plays_first():
     assert np.array_equal(np.concatenate(shown), first[[0, 1, 2, 0, 1, 2]])
 
 
+def test_metrics_are_at_hand_after_gymnasiums_own_step_limit():
+    env, envs = (
+        gymnasium.make("dcvolt/Overswing-v0", max_episode_steps=400),
+        dcvolt_gym.make_vec("Overswing", max_episode_steps=400),
+    )
+    env.reset(seed=0), envs.reset(seed=0)
+    for _ in range(400):
+        truncated, info = env.step(np.zeros(8))[3], envs.step(np.zeros((1, 8)))[4]
+    assert truncated and env.unwrapped.metrics()["cost"] == info["cost"][0] > 0
+
+
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [

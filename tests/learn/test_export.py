@@ -41,6 +41,7 @@ def model_on(env, algorithm=PPO, policy="MlpPolicy", **network):
 MODELS = {
     "normalised": ("FieldSite", lambda: model_on(VecNormalize(slots(features=2), clip_obs=2))),
     "batteries": ("BatterySite", lambda: model_on(slots("BatterySite", features=True), SAC)),
+    "batteries alone": ("BatterySite", lambda: model_on(slots("BatterySite", steers="batteries", track="central"))),
     "a scale alone": ("BatterySite", lambda: model_on(slots("BatterySite", residual=None, track="central"), TD3)),
     "stacked rows": ("FieldSite", lambda: model_on(VecNormalize(VecFrameStack(rows(), 3)), activation_fn=nn.ReLU)),
     "a central stack": ("FieldSite", lambda: model_on(VecFrameStack(slots(track="central"), 2))),

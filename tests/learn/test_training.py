@@ -51,6 +51,7 @@ def curve(folder):
 def test_each_agent_trains_through_the_command_and_can_be_played(agent, small, tmp_path):
     outcome = dcvolt("train", agent, "--task", small, "--steps", 300, "--seed", 4, "--out", tmp_path / "run")
     assert outcome.status == 0, outcome.err
+    assert f"bench --policy {tmp_path / 'run'} --task {small}" in outcome.err
     folder = tmp_path / "run/seed4"
     files = {"policy.json", "weights.npz", "recipe.toml", "run.json", "curve.csv", "curve.png"}
     assert {path.name for path in folder.iterdir()} == files
@@ -83,6 +84,12 @@ def test_the_exported_policy_equals_the_torch_one(agent, small):
             expected, state = trainer.model.predict(inputs, state, deterministic=True)
         assert 1e-3 < np.abs(expected).mean() < 0.9
         np.testing.assert_allclose(policy.forward(inputs).clip(-1, 1), expected, atol=1e-5)
+
+
+def test_the_suggested_command_names_a_recipes_own_task(small, tmp_path):
+    recipe = re.sub(r"(?m)^tasks = .*", 'tasks = ["small.toml"]', recipe_path("bptt").read_text())
+    (tmp_path / "mine.toml").write_text(recipe)
+    assert f"--task {small}" in dcvolt("train", tmp_path / "mine.toml", "--steps", 100, "--out", tmp_path / "run").err
 
 
 def test_bptt_learns_to_beat_tuned_droop_on_unseen_episodes(small, tmp_path):
