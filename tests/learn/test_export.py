@@ -75,7 +75,7 @@ def test_a_saved_model_and_its_folder_act_as_it_did_in_its_env(name, tmp_path):
         actions, exported = (policy.act(seen) for policy in policies)
         np.testing.assert_allclose(exported, actions, atol=1e-4)
         (shown, *_, infos), (seen, *_, info) = env.step(outputs), plain.step(exported)
-    assert outputs.std() > 1e-3 and info["cost"][0] == pytest.approx(infos[0]["cost"], rel=1e-4)
+    assert 1e-3 < np.abs(outputs).mean() < 1 and info["cost"][0] == pytest.approx(infos[0]["cost"], rel=1e-4)
 
 
 def test_a_sequential_takes_its_envs_aids(tmp_path):
