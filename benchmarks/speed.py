@@ -1,107 +1,90 @@
-"""Speed beside Gymnasium's CartPole, power-grid-model and OpenDSS, in one run: python benchmarks/speed.py
+"""Speed beside Gymnasium's CartPole, OpenDSS and power-grid-model: python benchmarks/speed.py [--write] [NAME ...]
 
-Times are CPU time on one core, through the public APIs, with resets and episode generation included and random actions
-drawn beforehand. Peers take turns, and each keeps its best round. Threads and start-up are wall time.
+A name is one of the two tables in docs/speed.md, which gives the method, or a part of one.
 """
 
+import argparse
 import importlib.util
-import os
-import platform
+import json
 import subprocess
 import sys
-import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import gymnasium
 import numpy as np
-from log_speed import measure_log_speed
 from network_speed import SAMPLES, SECONDS, OpenDSSReplay, generated_scenario
+from speed_table import has_avx512, show, without_avx512
+from start_speed import bench, first_step, imports
 from threadpoolctl import threadpool_limits
-from torchrl_speed import ENVS, collecting
+from timing import Row, Work, batched, best_rates, closed_loop, parallel, ratio, row, single
 
 import dcvolt_gym
-from dcvolt_gym.cli.output import print_table
 from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.grid.radial.case33bw import BASE_KV, case33bw
 
-ROUNDS = 8
-STEPS = 1200  # one episode
 SECTIONS = 27  # of the generated three-phase feeder, which then has 279 nodes
 LINEAR_TASKS = ("Campus", "Solar", "Churn", "Sensors")
-FIELD_BATCHES = (("FieldSite", 256), ("FieldTaps", 32), ("AC", 256))
-Work = Callable[[], int]  # does something, and says how many steps or solves that was
-Row = tuple[str, str, str, str, str]
+LONG_ROUNDS = 3  # of work that takes seconds
 
 
-def best_rates(*works: Work, clock: Callable[[], float] = time.process_time, rounds: int = ROUNDS) -> list[float]:
-    rates = np.zeros((rounds + 1, len(works)))
-    for turn in rates:
-        for index, work in enumerate(works):
-            began = clock()
-            turn[index] = work() / (clock() - began)
-    return [float(rate) for rate in rates[1:].max(axis=0)]  # the first round warms up
+def cartpole() -> Iterator[Row]:
+    names = ("dcvolt/Overswing-v0", "CartPole-v1")
+    ours, peer = best_rates(*(single(gymnasium.make(name)) for name in names))
+    yield ratio("One `Overswing` env, over `CartPole-v1`", ours, peer, 2)
+    ours, peer = best_rates(*(batched(gymnasium.make_vec(name, 1024)) for name in names))
+    yield ratio("1024 of them, over native vector CartPole", ours, peer, 0.35)
 
 
-def row(what: str, measured: str, value: float, target: float, unit: str = "x", *, at_most: bool = False) -> Row:
-    met = value <= target if at_most else value >= target
-    shown = f"{value:,.0f}" if value >= 100 else f"{value:.2f}"
-    return what, measured, f"{shown}{unit}", f"{'<=' if at_most else '>='} {target:g}{unit}", "yes" if met else "NO"
+def field() -> Iterator[Row]:
+    works = (batched(dcvolt_gym.make_vec(task, 256)) for task in ("AC", "FieldSite", "BatterySite"))
+    ac, site, battery = best_rates(*works, rounds=LONG_ROUNDS)
+    yield ratio("`FieldSite` over `AC`, 256 envs", site, ac, 0.6)
+    yield ratio("`BatterySite` over `FieldSite`, 256 envs", battery, site, 0.8)
 
 
-def single(env: Any, steps: int = 20 * STEPS) -> Work:
-    actions = [env.action_space.sample() for _ in range(steps)]
-
-    def work() -> int:
-        env.reset(seed=0)
-        for action in actions:
-            _, _, terminated, truncated, _ = env.step(action)
-            if terminated or truncated:
-                env.reset()
-        return steps
-
-    return work
+def threads(task: str = "FieldSite") -> Iterator[Row]:
+    works = (batched(dcvolt_gym.make_vec(task, 256, threads=count)) for count in (2, 1))
+    shared, alone = best_rates(*works, clock=time.perf_counter, rounds=LONG_ROUNDS)
+    yield ratio(f"`{task}` on two threads, over one", shared, alone, 1.6)
 
 
-def batched(envs: Any, steps: int = STEPS, per_step: int = 1) -> Work:
-    actions = [envs.action_space.sample() for _ in range(steps)]
-
-    def work() -> int:
-        envs.reset(seed=0)
-        for action in actions:
-            envs.step(action)
-        return int(steps * envs.num_envs * per_step)
-
-    return work
-
-
-def parallel(env: Any, episodes: int = 10) -> Work:
-    actions = [{agent: env.action_space(agent).sample() for agent in env.possible_agents} for _ in range(STEPS)]
-
-    def work() -> int:
-        for episode in range(episodes):
-            env.reset(seed=episode)
-            for action in actions:
-                env.step(action)
-        return episodes * STEPS
-
-    return work
+def networks() -> Iterator[Row]:
+    if not importlib.util.find_spec("dss"):
+        yield Row("Three phases, over OpenDSS", "needs the opendss extra")
+        return
+    scenario = generated_scenario(SECTIONS)
+    replay = OpenDSSReplay(SECTIONS, scenario)
+    works = single(dcvolt_gym.make(scenario), SECONDS), batched(dcvolt_gym.make_vec(scenario, 64), SECONDS, SAMPLES)
+    one, many, peer = best_rates(*works, replay, rounds=LONG_ROUNDS)
+    yield ratio(f"One three-phase env of {len(scenario.grid)} nodes, over OpenDSS", one * SAMPLES, peer, 10, "solves/s")
+    yield ratio("64 of them, over OpenDSS", many, peer, 10, "solves/s")
+    difference = replay.largest_difference() * 1e6
+    yield row("The largest difference between their voltages", "", difference, 1, "e-6 p.u.", at_most=True)
 
 
-def closed_loop(envs: Any, name: str) -> Work:
-    policy = dcvolt_gym.make_policy(name)
+def forms() -> Iterator[Row]:
+    agents, one = best_rates(parallel(dcvolt_gym.parallel_env("Overswing")), single(dcvolt_gym.make("Overswing")))
+    yield ratio("PettingZoo form with 8 agents, over the single env", agents, one, 0.25)
+    envs = dcvolt_gym.make_vec("Overswing", 1024)
+    others = [batched(dcvolt_gym.make_vec(task, 1024)) for task in LINEAR_TASKS]
+    bare, loop, *rates = best_rates(batched(envs), closed_loop(envs, "switching"), *others, rounds=LONG_ROUNDS)
+    yield ratio("`switching` in closed loop with 1024 envs, over the bare env", loop, bare, 0.5)
+    slowest, task = min(zip(rates, LINEAR_TASKS, strict=True))
+    yield ratio(f"The slowest linear task, `{task}`, over `Overswing`", slowest, bare, 0.5)
 
-    def work() -> int:
-        observations, _ = envs.reset(seed=0)
-        policy.reset(envs.unwrapped.context)
-        for _ in range(STEPS):
-            observations, *_ = envs.step(policy.act(observations))
-        return int(STEPS * envs.num_envs)
 
-    return work
+def power_flow() -> Iterator[Row]:
+    if importlib.util.find_spec("power_grid_model"):
+        one = batched(dcvolt_gym.make_vec("AC", 256), per_step=10)
+        ours, *peers = best_rates(one, *map(power_grid_model, ("iterative_current", "newton_raphson")))
+        yield ratio("`AC` with 256 envs, over power-grid-model's best method", ours, max(peers), 35, "solves/s")
+    yield from threads("AC")
+    (taps,) = best_rates(batched(dcvolt_gym.make_vec("FieldTaps", 32)), rounds=LONG_ROUNDS)
+    yield Row("`FieldTaps` with 32 envs", f"{taps:,.0f} steps/s")
 
 
 def power_grid_model(method: str, cases: int = 25_600) -> Work:
@@ -140,49 +123,9 @@ def power_grid_model(method: str, cases: int = 25_600) -> Work:
     return work
 
 
-def throughput() -> Iterator[Row]:
-    overswing = "dcvolt/Overswing-v0"
-    ours, peer, agents = best_rates(
-        single(gymnasium.make(overswing)),
-        single(gymnasium.make("CartPole-v1")),
-        parallel(dcvolt_gym.parallel_env(overswing)),
-    )
-    yield row("Overswing / CartPole-v1", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 1.5)
-    yield row("PettingZoo form / single env", f"{agents:,.0f} steps/s", agents / ours, 0.25)
-
-    envs = gymnasium.make_vec(overswing, 1024)
-    ours, peer, loop = best_rates(
-        batched(envs), batched(gymnasium.make_vec("CartPole-v1", 1024)), closed_loop(envs, "switching")
-    )
-    yield row("Overswing / CartPole, 1024 envs", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 0.35)
-    yield row("  its process's peak memory", "", batch_memory_mb("Overswing", 1024), 600, " MB", at_most=True)
-    yield row("switching in the loop / bare env", f"{loop:,.0f} steps/s", loop / ours, 0.5)
-
-    others = [batched(dcvolt_gym.make_vec(task, 1024)) for task in LINEAR_TASKS]
-    ours, *rates = best_rates(batched(envs), *others)
-    slowest, task = min(zip(rates, LINEAR_TASKS, strict=True))
-    yield row(f"Slowest linear task, {task} / Overswing", f"{slowest:,.0f} steps/s", slowest / ours, 0.5)
-
-    one = batched(dcvolt_gym.make_vec("AC", 256), per_step=10)
-    if importlib.util.find_spec("power_grid_model"):
-        ours, *peers = best_rates(one, *map(power_grid_model, ("iterative_current", "newton_raphson")))
-        yield row("AC, 256 envs / power-grid-model", f"{ours:,.0f} / {max(peers):,.0f} solves/s", ours / max(peers), 35)
-    else:
-        yield "AC, 256 envs", f"{best_rates(one)[0]:,.0f} solves/s", "", "needs the dev extra", ""
-
-
-def threads() -> Iterator[Row]:
-    for task in ("AC", "FieldSite"):
-        works = (batched(dcvolt_gym.make_vec(task, 256, threads=count)) for count in (1, 2))
-        alone, shared = best_rates(*works, clock=time.perf_counter)
-        yield row(f"{task}, two threads / one", f"{shared:,.0f} / {alone:,.0f} steps/s", shared / alone, 1.6)
-
-
-def field() -> Iterator[Row]:
-    ours, taps, peer = best_rates(*(batched(dcvolt_gym.make_vec(task, envs)) for task, envs in FIELD_BATCHES))
-    yield row("FieldSite / AC, 256 envs", f"{ours:,.0f} / {peer:,.0f} steps/s", ours / peer, 0.35)
-    yield row("  its process's peak memory", "", batch_memory_mb("FieldSite", 256), 600, " MB", at_most=True)
-    yield "FieldTaps, 32 envs", f"{taps:,.0f} steps/s", "", "", ""
+def memory() -> Iterator[Row]:
+    for task, envs in (("Overswing", 1024), ("FieldSite", 256)):
+        yield row(f"Peak memory with {envs} `{task}` envs", "", batch_memory_mb(task, envs), 600, " MB", at_most=True)
 
 
 def batch_memory_mb(task: str, envs: int) -> float:
@@ -225,11 +168,15 @@ def one_episode(scenario: dcvolt_gym.Scenario) -> int:
 
 def scaling() -> Iterator[Row]:
     for what, small, large in (
-        ("1,000 to 10,000 buses", (1000, 120, "linear"), (10_000, 120, "linear")),
-        ("  on AC", (1000, 40, "ac"), (10_000, 40, "ac")),
+        ("1,000 to 10,000 buses, linear", (1000, 120, "linear"), (10_000, 120, "linear")),
+        ("1,000 to 10,000 buses, AC", (1000, 40, "ac"), (10_000, 40, "ac")),
         ("1,200 to 12,000 s", (33, 1200, "linear"), (33, 12_000, "linear")),
     ):
         yield from growth(what, partial(sized_run, *small), partial(sized_run, *large), 12)
+    if importlib.util.find_spec("dss"):
+        few, many = (generated_scenario(sections, 60) for sections in (SECTIONS, 10 * SECTIONS + 9))
+        sizes = f"{len(few.grid):,} to {len(many.grid):,} nodes, three phases"
+        yield from growth(sizes, partial(one_episode, few), partial(one_episode, many), 15)
 
 
 def growth(what: str, small: Work, large: Work, target: float) -> Iterator[Row]:
@@ -237,25 +184,6 @@ def growth(what: str, small: Work, large: Work, target: float) -> Iterator[Row]:
     yield row(f"{what}: time", f"{1 / quick:.3f} to {1 / slow:.3f} s", quick / slow, target, at_most=True)
     less, more = peak_mb(small), peak_mb(large)
     yield row(f"{what}: memory", f"{less:.1f} to {more:.1f} MB", more / less, target, at_most=True)
-
-
-def networks() -> Iterator[Row]:
-    if not importlib.util.find_spec("dss"):
-        yield "Three phases / OpenDSS", "", "", "needs the opendss extra", ""
-        return
-    scenario = generated_scenario(SECTIONS)
-    replay, nodes = OpenDSSReplay(SECTIONS, scenario), len(scenario.grid)
-    many, one, peer = best_rates(
-        batched(dcvolt_gym.make_vec(scenario, 64), SECONDS, SAMPLES), single(dcvolt_gym.make(scenario), SECONDS), replay
-    )
-    for what, ours, target in (("64 envs", many, 10), ("one env", one * SAMPLES, 2)):
-        yield row(f"{nodes} nodes, {what} / OpenDSS", f"{ours:,.0f} / {peer:,.0f} solves/s", ours / peer, target)
-    yield row(
-        "  their largest difference", "every node and sample", replay.largest_difference() * 1e6, 1, "e-6", at_most=True
-    )
-    small, large = (generated_scenario(sections, 60) for sections in (SECTIONS, 10 * SECTIONS + 9))
-    sizes = f"{len(small.grid):,} to {len(large.grid):,} nodes"
-    yield from growth(sizes, partial(one_episode, small), partial(one_episode, large), 15)
 
 
 def peak_mb(work: Work) -> float:
@@ -266,34 +194,18 @@ def peak_mb(work: Work) -> float:
     return peak / 1e6
 
 
-def start_up() -> Iterator[Row]:
-    def first_step(task: str) -> list[str]:
-        return ["-c", f"import dcvolt_gym; env = dcvolt_gym.make('{task}'); env.reset(); env.step([0] * 8)"]
-
-    for what, arguments, cold, target in (
-        ("import dcvolt_gym", ["-c", "import dcvolt_gym"], False, 0.5),
-        ("dcvolt --help", ["-m", "dcvolt_gym", "--help"], False, 0.5),
-        ("first step, warm cache", first_step("Overswing"), False, 2),
-        ("first step, cold cache", first_step("Overswing"), True, 10),
-        ("  of FieldSite", first_step("FieldSite"), True, 10),
-    ):
-        (rate,) = best_rates(partial(launch, arguments, cold), clock=time.perf_counter, rounds=2 if cold else ROUNDS)
-        yield row(what, "a new process", 1 / rate, target, " s", at_most=True)
-
-
-def launch(arguments: list[str], cold: bool) -> int:
-    with tempfile.TemporaryDirectory() as empty:
-        environment = os.environ | ({"DCVOLT_CACHE": empty} if cold else {})
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True, env=environment)
-    return 1
-
-
 def logs() -> Iterator[Row]:
+    from log_speed import measure_log_speed
+
     day = measure_log_speed()
-    yield row("A day of 8 GPUs at 10 Hz: time", f"{day.rows:,} rows", day.seconds, 15, " s", at_most=True)
+    yield row("Reading a day of 8 GPUs at 10 Hz: time", f"{day.rows:,} rows", day.seconds, 15, " s", at_most=True)
     yield row(
-        "A day of 8 GPUs at 10 Hz: memory", f"{day.file_mb:.0f} MB of text", day.peak_mb, 2000, " MB", at_most=True
+        "Reading a day of 8 GPUs at 10 Hz: memory",
+        f"{day.file_mb:.0f} MB of text",
+        day.peak_mb,
+        2000,
+        " MB",
+        at_most=True,
     )
 
 
@@ -321,23 +233,50 @@ def training_share() -> Iterator[Row]:
     env.step_wait, began = timed_step, time.process_time()
     steps = sum(trainer.update(recipe.learning_rate) for _ in range(10))
     total = time.process_time() - began
-    yield "Env's share of ppo's training", f"{steps / total:,.0f} steps/s in all", f"{spent[0] / total:.0%}", "", ""
+    yield Row(
+        "The env's share of `ppo`'s training time", f"{steps / total:,.0f} steps/s in all", f"{spent[0] / total:.0%}"
+    )
 
 
 def torchrl() -> Iterator[Row]:
+    from torchrl_speed import ENVS, collecting
+
     if work := collecting():
         yield row(f"TorchRL's collector, {ENVS} envs", "random actions", best_rates(work)[0], 50_000, " steps/s")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (throughput, threads, field, scaling, networks, start_up, logs, training_share, torchrl)
+RATIOS = (cartpole, field, threads, networks)  # these are measured without AVX-512 too
+TABLES: dict[str, Any] = {
+    "main": (*RATIOS, first_step, bench),
+    "more": (forms, power_flow, memory, scaling, imports, logs, training_share, torchrl),
 }
+PARTS = {part.__name__: part for parts in TABLES.values() for part in parts}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=["main"], help=", ".join([*TABLES, *PARTS]))
+    parser.add_argument("--write", action="store_true", help="replace the tables in docs/speed.md")
+    parser.add_argument("--json", action="store_true", help="print the rows alone, as one line of JSON")
+    options = parser.parse_args()
+    known = [*TABLES] if options.write else [*TABLES, *PARTS]
+    if unknown := [name for name in options.names if name not in known]:
+        parser.error(f"there is no {', '.join(unknown)}{' to write' * options.write}. Choose from: {', '.join(known)}.")
+    for name in options.names:
+        parts = TABLES.get(name) or [PARTS[name]]
+        with threadpool_limits(1):
+            rows = [each for part in parts for each in part()]
+        if options.json:
+            print(json.dumps(rows))
+        else:
+            again = [part.__name__ for part in parts if part in RATIOS and has_avx512()]
+            show(rows, measured_without_avx512(again) if again else [], name if options.write else None)
+
+
+def measured_without_avx512(parts: list[str]) -> list[Row]:
+    output = subprocess.check_output([sys.executable, __file__, "--json", *parts], env=without_avx512(), text=True)
+    return [Row(*each) for line in output.splitlines() for each in json.loads(line)]
+
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"There is no part {', '.join(unknown)}. Choose from: {', '.join(PARTS)}.")
-    with threadpool_limits(1):
-        rows = [each for name in sys.argv[1:] or PARTS for each in PARTS[name]()]
-    machine = f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
-    print_table(machine, ["What", "Measured", "Result", "Target", "Met"], rows, text_columns=2)
+    main()

@@ -1,4 +1,4 @@
-"""TorchRL's collector over the native env, for `make speed`."""
+"""TorchRL's collector over the native env, for benchmarks/speed.py."""
 
 import importlib.util
 from collections.abc import Callable

@@ -76,5 +76,6 @@ class AidedSimulator(EnvSimulator):
             self._interface.base_rule.paused[:] = self.over
         return super().apply(self._interface.decode(self.observations(), moves))
 
-    def step_alone(self, action: ArrayLike) -> tuple[Floats32, Floats, int]:
-        return self.apply(as_actions(action, self._row_shape)[None])
+    def step_alone(self, action: ArrayLike) -> tuple[Floats32, float, int]:
+        observations, rewards, ended = self.apply(as_actions(action, self._row_shape)[None])
+        return observations[0], rewards.item(), ended

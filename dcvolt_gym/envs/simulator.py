@@ -1,5 +1,6 @@
 """The simulator, with what only the environments ask of it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,6 @@ from dcvolt_gym.sim.step.advance import HAS_NAN, advance_alone
 from dcvolt_gym.sim.step.layout import VOLTAGE_BOUND
 from dcvolt_gym.support.arrays import Floats, Floats32
 from dcvolt_gym.support.errors import InputError
-
-_FLOAT32 = np.dtype(np.float32)
 
 
 class EnvSimulator(Simulator):
@@ -38,7 +37,12 @@ class EnvSimulator(Simulator):
         self.episode_steps = min(limit, plant.steps)
         self._recorders = [Recorder(self, env) for env in range(envs * renders)]
         self._given_seeds, self._turns = list(range(envs)), list(range(envs))
-        self._moves, self._reward, self._row_shape = np.zeros((1, plant.agents)), np.zeros(1), (plant.agents,)
+
+    def _bind(self) -> None:
+        super()._bind()
+        moves, seen = np.zeros((1, self.plant.agents)), np.zeros((1, *self._observation_shape[1:]), np.float32)
+        self._move, self._seen, self._reward, self._row_shape = moves[0], seen[0], np.zeros(1), moves.shape[1:]
+        self._advance_first = partial(self._advance, moves, seen, self._reward, False, 0, 1)
 
     def _kernel(self) -> Any:
         """Give one env a step of its own. Commands play few lone episodes, so they are spared compiling it."""
@@ -82,13 +86,14 @@ class EnvSimulator(Simulator):
         self.episode(env)
         return draw_frame(self._recorders[env].trajectory(), self.voltages[env, -1, self.plant_of(env).rows])
 
-    def step_alone(self, action: ArrayLike) -> tuple[Floats32, Floats, int]:
-        """Step a batch of one, where every call and allocation counts. The next step overwrites the reward."""
+    def step_alone(self, action: ArrayLike) -> tuple[Floats32, float, int]:
+        """Step a batch of one, where every call and allocation counts. The results have no axis for the envs."""
         is_ready = type(action) is np.ndarray and action.shape == self._row_shape and action.dtype.kind == "f"
-        self._moves[0] = action if is_ready else as_actions(action, self._row_shape)
-        observations = np.empty(self._observation_shape, _FLOAT32)
-        ended = self._advance(self._moves, observations, self._reward, False, 0, 1)
-        return (observations, self._reward, ended) if ended != HAS_NAN else self.apply(self._moves)  # which raises
+        self._move[...] = action if is_ready else as_actions(action, self._row_shape)
+        ended = self._advance_first()
+        if ended == HAS_NAN:
+            self.apply(self._move[None])  # which raises
+        return self._seen.copy(), self._reward.item(), ended
 
     def step_figures(self) -> dict[str, Floats]:
         """Return the last step's violation and effort, which make up its reward."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import gymnasium
+import numpy as np
 from gymnasium.error import ResetNeeded
 from numpy.typing import ArrayLike
 
@@ -130,16 +131,17 @@ class VoltageEnv(SimulatorView, gymnasium.Env[Floats32, ArrayLike]):
         """
         if not self._running:
             raise ResetNeeded("No episode is running. Call reset() before step().")
-        observations, rewards, ended = self._simulator.step_alone(action)
+        observation, reward, ended = self._simulator.step_alone(action)
         if not (ended or self._watched):
-            return observations[0], rewards.item(), False, False, {}
+            return observation, reward, False, False, {}
         self._simulator.record()
         if ended:
             self._running = False
             self._finish()
         info = self._simulator.step_figures() if self._step_info else self._finished if ended else {}
         collapsed = bool(self._simulator.collapsed[0])
-        return observations[0], self._shaped(rewards).item(), collapsed, bool(ended) and not collapsed, of_env(info)
+        reward = self._shaped(np.array(reward)).item()
+        return observation, reward, collapsed, bool(ended) and not collapsed, of_env(info)
 
     def metrics(self, *, finished: bool = False) -> dict[str, float]:
         """Return the episode's figures, such as `cost`, over its scored time so far.

@@ -6,7 +6,7 @@ from dcvolt_gym.grid.feeder import Feeder
 from dcvolt_gym.grid.radial.linear import injections_for_rise
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support.arrays import Floats
-from dcvolt_gym.support.jit import allocating_kernel
+from dcvolt_gym.support.jit import inner_kernel, kernel
 
 AC_ROUNDS = 100
 STEP_SHARES = np.array([1.0, 0.5, 0.25, 0.1, 0.0])
@@ -86,16 +86,24 @@ class Planner:
         return np.array(trials[:, np.argmax(misses <= 1.01 * misses.min())])
 
 
-@allocating_kernel
 def bounded_least_squares(gram: Floats, moment: Floats, bound: Floats) -> Floats:
     """Minimise `q' gram q / 2 - moment' q` over `|q| <= bound`, by the active-set method.
 
     SciPy's solver would take longer than all the rest of a reset.
     """
+    work = np.zeros((3 + len(moment), len(moment)))
+    _search_active_sets(gram, moment, bound, work[0], work[1], work[2], work[3:])
+    return work[0].copy()
+
+
+@kernel
+def _search_active_sets(
+    gram: Floats, moment: Floats, bound: Floats, q: Floats, held: Floats, target: Floats, matrix: Floats
+) -> None:
+    """Move `q` from zero to the minimum. `held` is -1 or 1 at a bound, else 0."""
     size = len(moment)
-    q, held = np.zeros(size), np.zeros(size)  # held is -1 or 1 at a bound, else 0
     for _ in range(10 * size + 10):
-        target = _solve_free(gram, moment, q, held)
+        _solve_free(gram, moment, q, held, matrix, target)
         reach, blocking = 1.0, -1
         for i in range(size):
             if held[i] == 0 and abs(target[i]) > bound[i]:
@@ -118,14 +126,12 @@ def bounded_least_squares(gram: Floats, moment: Floats, bound: Floats) -> Floats
         if freed < 0:
             break
         held[freed] = 0
-    return q
 
 
-@allocating_kernel
-def _solve_free(gram: Floats, moment: Floats, q: Floats, held: Floats) -> Floats:
+@inner_kernel
+def _solve_free(gram: Floats, moment: Floats, q: Floats, held: Floats, matrix: Floats, solution: Floats) -> None:
     """Minimise over the entries that are not held. A tiny ridge shares `q` between inverters that act alike."""
     size = len(moment)
-    matrix, solution = np.zeros((size, size)), np.zeros(size)
     for i in range(size):
         solution[i] = q[i] if held[i] else moment[i]
         for j in range(size):
@@ -141,4 +147,3 @@ def _solve_free(gram: Floats, moment: Floats, q: Floats, held: Floats) -> Floats
         for j in range(i + 1, size):
             solution[i] -= matrix[i, j] * solution[j]
         solution[i] /= matrix[i, i]
-    return solution

@@ -55,6 +55,8 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
     def _make(self, path: Path, signature: Any) -> Any:
         _announce()
         self.compilations += 1
+        if numba.config.DEBUG_CACHE:
+            print(f"[cache] compiling {path.name}", file=sys.stderr)
         with _without_collection():
             result = self._compiler.compile(signature, None)
         if not result.library.has_dynamic_globals:

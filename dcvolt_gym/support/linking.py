@@ -6,7 +6,7 @@ step is five calls deep. Here an inner function is kept as LLVM's text, and only
 
 from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ClassVar
 
 from llvmlite import binding as llvm
 from numba.core import cgutils, codegen, compiler
@@ -56,16 +56,23 @@ class _Whole(codegen.JITCodeLibrary):  # type: ignore[misc]
 
     def _optimize_final_module(self) -> None:
         """Optimise once. Numba does it twice, for the sake of reference counts, which few kernels keep."""
-        builder = llvm.create_pass_builder(self._codegen._tm, llvm.create_pipeline_tuning_options(speed_level=3))
+        tuning = llvm.create_pipeline_tuning_options(speed_level=3)
+        tuning.loop_unrolling = False  # the loops are short or already wide, so it would only take time
+        builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
 
 
 class InnerCompiler(compiler.Compiler):  # type: ignore[misc]
     """Numba's compiler, for a function that only kernels call."""
 
+    _results: ClassVar[dict[Any, Any]] = {}  # Numba would compile a function anew for each kind of caller
+
     def compile_extra(self, function: Any) -> Any:
-        self.state.library = _Text(self.state.targetctx.codegen(), function.__qualname__)
-        return super().compile_extra(function)
+        key = function, tuple(self.state.args)
+        if key not in self._results:
+            self.state.library = _Text(self.state.targetctx.codegen(), function.__qualname__)
+            self._results[key] = super().compile_extra(function)
+        return self._results[key]._replace(metadata={})  # in which each caller notes its time
 
 
 class KernelCompiler(compiler.Compiler):  # type: ignore[misc]

@@ -130,16 +130,21 @@ def _sum_flows(parent: Ints, lines: Floats, squared: Floats, work: Floats, keep_
     put(p_flow, 0, 0.0)
     put(q_flow, 0, 0.0)
     for bus in range(len(parent) - 1, 0, -1):
-        r, x, upstream = entry(lines[R], bus), entry(lines[X], bus), parent[bus]
         p, q = entry(work[P_LOAD], bus) + entry(p_flow, bus), entry(work[Q_LOAD], bus) + entry(q_flow, bus)
         # The reciprocal does not wait for the bus before, as a division would.
         current = (p * p + q * q) * (1.0 / entry(squared, bus))
-        p_sent, q_sent = p + r * current, q + x * current
-        put(p_flow, upstream, entry(p_flow, upstream) + p_sent)
-        put(q_flow, upstream, entry(q_flow, upstream) + q_sent)
-        put(work[VOLTAGE], bus, current if keep_currents else r * (p + p_sent) + x * (q + q_sent))
-        put(p_flow, bus, 0.0)
-        put(q_flow, bus, 0.0)
+        fall = _send(p_flow, parent[bus], bus, p, lines[R], current)
+        fall = fall + _send(q_flow, parent[bus], bus, q, lines[X], current)
+        put(work[VOLTAGE], bus, current if keep_currents else fall)
+
+
+@inlined_kernel
+def _send(flows: Floats, upstream: int, bus: int, received: Lanes, impedance: Floats, current: Lanes) -> Lanes:
+    """Move a bus's active or reactive flow to its parent, with the line's loss. Returns its part of the fall."""
+    sent = received + entry(impedance, bus) * current
+    put(flows, upstream, entry(flows, upstream) + sent)
+    put(flows, bus, 0.0)
+    return entry(impedance, bus) * (received + sent)
 
 
 @inlined_kernel

@@ -12,13 +12,14 @@ from dcvolt_gym.support.lanes import Lanes, entry, larger, magnitude, put, small
 @inlined_kernel
 def score_sample(rules: Record, scored: Ints, voltages: Floats, tally: Floats, offset: int) -> None:
     squares, centre, half_band = entry(tally, SQUARES), rules["centre"], rules["half_band"]
-    lowest = highest = entry(voltages, scored[0])
-    for at in range(len(scored)):
-        voltage = entry(voltages, scored[at])
-        excess = _excess(voltage, centre, half_band)
-        squares, lowest, highest = squares + excess * excess, smaller(lowest, voltage), larger(highest, voltage)
-    worst = larger(_excess(lowest, centre, half_band), _excess(highest, centre, half_band))
+    for node in scored:
+        excess = _excess(entry(voltages, node), centre, half_band)
+        squares = squares + excess * excess
     put(tally, SQUARES, squares)
+    lowest = highest = entry(voltages, scored[0])
+    for node in scored:  # one loop for both would need more registers than AVX2 has
+        lowest, highest = smaller(lowest, entry(voltages, node)), larger(highest, entry(voltages, node))
+    worst = larger(_excess(lowest, centre, half_band), _excess(highest, centre, half_band))
     put(tally, OUT_OF_BAND, entry(tally, OUT_OF_BAND) + where_positive(worst, 1.0, 0.0))
     put(tally, V_LOWEST, smaller(lowest, entry(tally, V_LOWEST)) if offset else lowest)
     put(tally, V_HIGHEST, larger(highest, entry(tally, V_HIGHEST)) if offset else highest)
