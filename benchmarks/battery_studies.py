@@ -100,7 +100,8 @@ def _with_rule(policy: Any, rule: Callable[[], Policy]) -> Any:
 
 def _with_site(keys: dict[str, Any]) -> Plant:
     scenario = dcvolt_gym.load_scenario("BatterySite")
-    return Plant(dcvolt_gym.Scenario(**dict(scenario) | {"sites": [dict(scenario.sites[0]) | keys]}))
+    changed: dict[str, Any] = dict(scenario) | {"sites": [dict(scenario.sites[0]) | keys]}
+    return Plant(dcvolt_gym.Scenario(**changed))
 
 
 def _terms(metrics: dict[str, Any]) -> dict[str, float]:

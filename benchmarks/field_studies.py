@@ -73,7 +73,7 @@ def droops_alone() -> dict[str, Any]:
             own = [FIELD if suites()[FIELD][0] in training.tasks else CHALLENGE, *[BATTERY] * len(folders_of(run)[1:])]
             silent = Learned(trained.description, {name: 0 * array for name, array in trained.weights.items()})
             board = dcvolt_gym.evaluate({"alone": silent}, suites=own)
-            (row,) = (row for row in board["entries"] if row["policy"] == "alone")
+            row: Any = next(row for row in board["entries"] if row["policy"] == "alone")
             found[agent] = {suite: row["suites"][suite]["score"]["mean"] for suite in own}
     return found
 

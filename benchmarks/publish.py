@@ -107,7 +107,7 @@ def _admission(suite: str, criteria: Sequence[Criterion], measure: Callable[[str
 
 def _battery_tables(studies: dict[str, Any]) -> Iterator[Placed]:
     yield BATTERY_PAGE, "battery admission", _admission(BATTERY, BATTERY_CRITERIA, battery_admission)
-    parts = [(short_name(task), *pair) for task, own in studies["terms"].items() for pair in own.items()]
+    parts = [(short_name(task), name, terms) for task, own in studies["terms"].items() for name, terms in own.items()]
     rows = [[f"{task}: {name}", *(f"{value * 1e4:.2f}" for value in terms.values())] for task, name, terms in parts]
     yield BATTERY_PAGE, "battery terms", _table(["control", *parts[0][2]], rows)
 
@@ -290,7 +290,8 @@ def draw_pictures() -> None:
     typical = episode_key("validation", 0, int(np.argmin(np.abs(costs - costs.mean()))))
     plant = Plant(plant.scenario.model_copy(update={"episode_key": typical}))
     plays = {name: record(plant, policy, "validation", 0) for name, policy in policies.items()}
-    save_figure(episode_figure("A generated feeder and H200 workload from BatterySite", plays), ROOT / "docs/episode.png")
+    title = "A generated feeder and H200 workload from BatterySite"
+    save_figure(episode_figure(title, plays), ROOT / "docs/episode.png")
     save_figure(_feeders_figure(), ROOT / "docs/feeders.png")
 
     env, policy = gymnasium.make("dcvolt/Overswing-v0", render_mode="rgb_array"), dcvolt_gym.make_policy("droop")

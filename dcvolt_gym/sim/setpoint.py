@@ -93,7 +93,7 @@ def bounded_least_squares(gram: Floats, moment: Floats, bound: Floats) -> Floats
     """
     work = np.zeros((3 + len(moment), len(moment)))
     _search_active_sets(gram, moment, bound, work[0], work[1], work[2], work[3:])
-    return work[0].copy()
+    return np.array(work[0])
 
 
 @kernel

@@ -26,8 +26,7 @@ def _toctree(entries: list[str], option: str) -> str:
 def _add_toctrees(app: Sphinx, page: str, source: list[str]) -> None:
     if page == app.config.root_doc:
         for caption, names in SECTIONS.items():
-            landed = [name for name in names.split() if (app.srcdir / f"docs/{name}.md").exists()]
-            source[0] += _toctree([f"docs/{name}" for name in landed], f":caption: {caption}")
+            source[0] += _toctree([f"docs/{name}" for name in names.split()], f":caption: {caption}")
     elif page in SUBPAGES:
         source[0] += _toctree(SUBPAGES[page], ":glob:")
 

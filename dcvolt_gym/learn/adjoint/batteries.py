@@ -66,7 +66,7 @@ class BatteryTrainer(Trainer):
             # A battery whose loop happens to be unstable has a huge gradient that means little.
             typical = np.sqrt(np.mean(np.minimum(sizes, np.quantile(sizes, 0.95)) ** 2))
             gradient *= np.minimum(self._options.gradient_cap * typical / sizes, 1.0)
-            outputs.backward(torch.from_numpy(gradient).float())
+            torch.autograd.backward(outputs, torch.from_numpy(gradient).float())
             window.batch.restart_staggered(self._options.window)
         optimizer.step()
         return self._steps_per_update
@@ -133,7 +133,7 @@ class BatteryWindow:
         # A saturated output or action is still drawn back where that would help, or it could never return.
         for value in (output, action):
             by_actions *= (np.abs(value) < 1) | (by_actions * value > 0)
-        return outputs, scale * by_actions
+        return outputs, np.asarray(scale * by_actions, dtype=float)
 
 
 @kernel
