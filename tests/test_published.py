@@ -46,7 +46,11 @@ def test_each_challenge_task_is_admitted(task):
     tuned = costs("tuned-droop", task)
     assert tuned.size >= 32 and tuned.mean() >= max(1.5 * costs("bound", task).mean(), 1e-4)
     assert min(costs("droop", task).mean(), costs("none", task).mean()) >= 1.2 * tuned.mean()
-    assert blind_over_zero(f"{task}-v0") >= 1
+
+
+def test_of_the_challenge_tasks_only_ac_has_a_zero_that_a_blind_policy_beats():
+    """AC was released before that was asked of a task, and docs/tasks.md says so."""
+    assert [task for task in CHALLENGE_TASKS if blind_over_zero(f"{task}-v0") < 1] == ["AC"]
 
 
 @pytest.mark.parametrize("task", FIELD_TASKS + BATTERY_TASKS)

@@ -63,10 +63,11 @@ def write_log(path, period_s):
 
 def test_the_default_suites():
     names = [task.name for task in select_tasks()]
-    assert all(name.startswith("Field") for name in names[:4]) and names[4:10] == CHALLENGE
+    assert all(name.startswith("Field") for name in names[:4]) and names[6:12] == CHALLENGE
+    assert names[4:6] == ["BatterySite-v0", "BatteryCampus-v0"]
     profiles = [task.scenario.sites[0].profile[0].name for task in select_tasks(["paper"])]
-    assert [runs_on(name, 3) for name in (*names, "mine.toml")] == [3] * 10 + [1] * 6 + [3]
-    assert (len(names), profiles[:4]) == (16, ["h200", "a100", "l40s", "h100"])
+    assert [runs_on(name, 3) for name in (*names, "mine.toml")] == [3] * 12 + [1] * 6 + [3]
+    assert (len(names), profiles[:4]) == (18, ["h200", "a100", "l40s", "h100"])
 
 
 def test_a_result_holds_what_the_simulator_gives(desk):

@@ -120,23 +120,30 @@ def test_the_best_draw_is_the_optimum_that_clarabel_finds():
     ).T
     change, drawn, used = np.diff(np.eye(steps + 1), axis=0), 0.1 * between.cumsum(axis=0), 0.1 * load[1:].cumsum()
     # The unknowns are the draws, and then each step's excess over the ramp limit.
-    excess, nothing, room = -np.eye(steps), np.zeros((10 * steps, steps)), (0.5 - CHARGE_MARGIN) * energy_s
+    excess, nothing = -np.eye(steps), np.zeros((10 * steps, steps))
     rows = np.block(
         [[np.eye(1, steps + 1), nothing[:1]], [change, excess], [-change, excess], [drawn, nothing], [-drawn, nothing]]
     )
-    limits = np.hstack([1.0, np.full(2 * steps, ramp_limit * (1 - RAMP_MARGIN)), room + used, room - used])
     price = 0.05**2 / 10
     curvature = sparse.block_diag([2 * price * between.T @ between, 2 * np.eye(steps)], "csc")
     slope, options = np.append(-2 * price * between.T @ load[1:], np.zeros(steps)), clarabel.DefaultSettings()
-    options.verbose, cones = False, [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(limits) - 1)]
-    solved = clarabel.DefaultSolver(
-        sparse.triu(curvature, format="csc"), slope, sparse.csc_matrix(rows), limits, cones, options
-    ).solve()
+    options.verbose, cones = False, [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(len(rows) - 1)]
+
+    def optimum(margin):
+        room = (0.5 - margin) * energy_s
+        limits = np.hstack([1.0, np.full(2 * steps, ramp_limit * (1 - RAMP_MARGIN)), room + used, room - used])
+        solved = clarabel.DefaultSolver(
+            sparse.triu(curvature, format="csc"), slope, sparse.csc_matrix(rows), limits, cones, options
+        ).solve()
+        assert np.array(solved.x)[steps + 1 :].max() > 0.005  # so this battery is too small to keep the limit
+        return solved.obj_val + price * load[1:] @ load[1:]
+
     draws, charges = best_draw(plant, load, ramp_limit, 1.0, energy_s, 1.0)
-    assert np.array(solved.x)[steps + 1 :].max() > 0.005  # so this battery is too small to keep the limit
     beyond = np.maximum(np.abs(np.diff(draws)) - ramp_limit * (1 - RAMP_MARGIN), 0)
     cost = beyond @ beyond + price * np.sum((between @ draws - load[1:]) ** 2)
-    assert cost == pytest.approx(solved.obj_val + price * load[1:] @ load[1:], rel=0.005)
+    # The margin is a penalty, so the plan uses some of it, but never more than the whole battery.
+    whole, with_margin = optimum(0.0), optimum(CHARGE_MARGIN)
+    assert whole <= cost <= with_margin <= 1.02 * whole
     assert 0 < charges.min() < charges.max() < 1
 
 

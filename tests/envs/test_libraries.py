@@ -133,7 +133,10 @@ def test_call_get_attr_and_set_attr_are_those_of_gymnasiums_own():
     for name in ("label", "scenario", "observation_space", "action_space", "max_episode_steps", "metrics"):
         np.testing.assert_equal(ours.get_attr(name), theirs.get_attr(name))
     assert ours.call("double", 4) == theirs.call("double", 4) == (8, 8)
-    np.testing.assert_equal(*([vars(context) for context in envs.call("context")] for envs in (ours, theirs)))
+    contexts = (
+        [vars(each) | {"plan": np.asarray(each.plan)} for each in envs.call("context")] for envs in (ours, theirs)
+    )
+    np.testing.assert_equal(*contexts)
     np.testing.assert_equal(np.array(ours.call("state")), ours.state())
     with pytest.raises(AttributeError, match="no 'gravity'"):
         ours.get_attr("gravity")
