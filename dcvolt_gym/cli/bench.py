@@ -46,7 +46,9 @@ def bench(
     ] = None,
     suite: Annotated[
         list[str] | None,
-        typer.Option(metavar="SUITE", help="field, challenge, paper, recorded or published. Default: the first three."),
+        typer.Option(
+            metavar="SUITE", help="field, battery, challenge, paper, recorded or published. Default: the first four."
+        ),
     ] = None,
     task: Annotated[
         list[str] | None, typer.Option(metavar="TASK", help="A task or a scenario file, in place of the suites.")

@@ -85,7 +85,7 @@ def warn_if_untrained(policies: Sequence[LoadedPolicy], plants: Sequence[Plant])
                 suite for suite in dict.fromkeys(map(suite_of, outside)) if {*suites().get(suite, "?")} <= {*outside}
             ]
             rest = short_names(name for name in outside if suite_of(name) not in whole)
-            where = " and ".join([*(f"the {suite} suite" for suite in whole), *filter(None, [rest])])
+            where = ", ".join([*(f"the {suite} suite" for suite in whole), *filter(None, [rest])])
             groups.setdefault((where, next(iter(outside.values()))), []).append(each.name)
     for (where, why), names in groups.items():
         notify(f"Outside its training on {where}: {', '.join(names)}, trained {why}.")

@@ -39,6 +39,7 @@ def test_it_trained_only_on_generated_feeders_and_workloads():
     [
         ("FieldSite", "bptt", "Outside its training on FieldSite: bptt, trained on Overswing, Campus"),
         ("Overswing", "bptt", None),
+        ("BatterySite", "mappo", None),
         ("SingleDC", "generalist", None),
         ("slow.toml", "generalist", "trained with control periods of 0.5 to 2 s"),
     ],
