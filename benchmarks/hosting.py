@@ -10,6 +10,7 @@ import argparse
 import json
 import time
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from statistics import median
 
@@ -41,6 +42,7 @@ AMOUNTS = {
     "storage": ("gain", "capacity_s"),
 }
 FIELD, FIELD_MARGIN, STORED = Episodes("test", 0, 16), 0.01, Path(__file__).with_name("hosting.json")
+FEEDERS, FIELD_POLICIES = 16, ("volt-var", "generalist")
 FIELD_REMEDIES = [
     Remedy("no remedy"),
     Remedy("battery", {"ramp_limit": 0.025, "power_share": 0.8, "energy_s": 288}),  # 10C
@@ -83,7 +85,12 @@ def field(feeders: int, policies: list[str], redo: list[str]) -> None:
                     sizes.append(_size(Trial(policy, plant.scenario, *FIELD), remedy.applied(plant)))
                     tell(f"{policy.name} on feeder {number} with {remedy.kind}: {sizes[-1]}")
                     write_atomically(STORED, json.dumps(stored) + "\n")
-    rows = []
+    print_table(f"{feeders} feeders", *field_table(policies, feeders), 3)
+
+
+def field_table(policies: Sequence[str] = FIELD_POLICIES, feeders: int = FEEDERS) -> tuple[list[str], list[list[str]]]:
+    """Return the header and the rows of the stored sizes, with each one's median, least and greatest ratio."""
+    stored, rows = json.loads(STORED.read_text()), []
     for kind in (remedy.kind for remedy in FIELD_REMEDIES):
         for name in policies:
             found, base = (stored[each][kind][:feeders] for each in (name, policies[0]))
@@ -91,9 +98,7 @@ def field(feeders: int, policies: list[str], redo: list[str]) -> None:
             limits = ", ".join(f"{limit} {count}" for limit, count in Counter(by for _, by in found).most_common())
             spread = f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
             rows.append([kind, name, limits, f"{median(mw for mw, _ in found):.1f}", spread])
-    print_table(
-        f"{feeders} feeders", ["Remedy", "Controller", "Limited by", "Median MW", f"Over {policies[0]}"], rows, 3
-    )
+    return ["Remedy", "Controller", "Limited by", "Median MW", f"Over {policies[0]}"], rows
 
 
 def _size(trial: Trial, plant: Plant) -> tuple[float, str]:
@@ -108,11 +113,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=("example", "field"))
     parser.add_argument("--scenario", default=str(EXAMPLE), help="in place of the example")
-    parser.add_argument("--feeders", type=int, default=16)
+    parser.add_argument("--feeders", type=int, default=FEEDERS)
     parser.add_argument("--policy", action="append", default=[], help="repeatable")
     parser.add_argument("--redo", action="append", default=[], help="a policy whose stored sizes are stale; repeatable")
     arguments = parser.parse_args()
     if arguments.part == "example":
         example(arguments.scenario, arguments.policy)
     else:
-        field(arguments.feeders, arguments.policy or ["volt-var", "generalist"], arguments.redo)
+        field(arguments.feeders, arguments.policy or [*FIELD_POLICIES], arguments.redo)

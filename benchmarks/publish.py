@@ -23,6 +23,7 @@ from admission import (
     published,
 )
 from field_studies import STUDIES
+from hosting import field_table
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
@@ -68,6 +69,7 @@ def tables() -> Iterator[Placed]:
             _ranking(ranking_table(board, suite, costs=False), FRONT_ROWS[suite]),
         )
     yield from _battery_tables(studies)
+    yield ROOT / "docs/study.md", "hosting", as_markdown(Table("", *field_table(), 3))
     yield TASKS_PAGE, "challenge ranking", as_markdown(ranking_table(board, CHALLENGE, lead=False))
     yield from _field_tables(studies)
     yield from _released_tables(studies)
