@@ -1,6 +1,7 @@
 """Train Stable-Baselines3's PPO, export it and rank it: python examples/sb3_ppo.py [TASK [SEED]]
 
-One network serves every agent. TASK is FieldSite by default; try BatterySite too. Needs the `train` extra.
+TASK is FieldSite by default, where one network serves every inverter. On BatterySite it steers the batteries. Needs the
+`train` extra.
 """
 
 import sys
@@ -16,13 +17,16 @@ from dcvolt_gym.learn import export
 from dcvolt_gym.learn.vec_env import make_vec_env
 
 AIDS = {"features": True, "residual": "tuned-droop", "action_scale": 0.3, "log_reward": True, "reward": "local"}
+# Nearly all of a battery task's cost is the batteries', and they need their whole range of actions.
+FOR_BATTERIES = {"steers": "batteries", "action_scale": 1.0}
 
 
 def train(task: str, seed: int, steps: int, **changes: Any) -> PPO:
     """`steps` is counted as Stable-Baselines3 counts: one for each agent of each feeder."""
+    aids = AIDS | (FOR_BATTERIES if task.startswith("Battery") else {}) | changes
 
     def feeders(count: int, split: str, episodes: int | None = None) -> VecEnv:
-        slots = make_vec_env(task, count, split=split, episodes=episodes, **AIDS | changes)
+        slots = make_vec_env(task, count, split=split, episodes=episodes, **aids)
         return VecNormalize(slots, training=split == "train", gamma=0.97)
 
     torch.set_num_threads(1)  # a network this small gains nothing from more

@@ -15,7 +15,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from dcvolt_gym.control.fingerprint import fingerprint, warn_if_one_episode
-from dcvolt_gym.control.learned.network import Description, Learned
+from dcvolt_gym.control.learned.network import Description, Learned, battery_folder, folders_of
 from dcvolt_gym.control.loading.lookup import build_policy
 from dcvolt_gym.control.policy import Policy, context_for
 from dcvolt_gym.control.rollout import episode_metrics
@@ -134,13 +134,15 @@ def train(run: Run, report: Callable[[int, int], None] | None = None) -> str:
     """Train, or go on from the folder's checkpoint. Returns a sentence on how it went."""
     folder, identity = RunFolder(run.folder), {"seed": run.seed, **run.agent}
     with locked(run.folder.with_name(f".{run.folder.name}.lock"), run.folder):
-        if not (run.overwrite and (folder.holds_a_run() or folder.draft.path.exists())):
-            return _train_in(folder, run, identity, report)
         # A replacement is trained beside the old run, so that nothing is deleted before it has finished.
-        if differences(folder.draft.identity(), identity):
+        replaces = run.overwrite and (folder.holds_a_run() or folder.draft.path.exists())
+        if replaces and differences(folder.draft.identity(), identity):
             shutil.rmtree(folder.draft.path, ignore_errors=True)
-        said = _train_in(folder.draft, run, identity, report)
-        folder.take_from(folder.draft)
+        said = _train_in(folder.draft if replaces else folder, run, identity, report)
+        if replaces:
+            folder.take_from(folder.draft)
+        if run.start and run.start.batteries and len(folders_of(run.folder)) == 1:
+            run.start.batteries.save(battery_folder(run.folder))
         return said
 
 
@@ -198,6 +200,7 @@ def _learn(
             report(steps, recipe.steps)
             steps += trainer.update(recipe.learning_rate * (1 - (1 - recipe.final_rate_share) * steps / recipe.steps))
         policy = exported(trainer, recipe, run.plants)
+        policy.batteries = run.start.batteries if run.start else None
         costs = _validation_costs(run, policy)
         ratio = float(((costs + NEGLIGIBLE_COST) / references).mean())
         progress.curve.append([steps, round(time.process_time() - began, 1), round(ratio, 5), *costs.round(9).tolist()])

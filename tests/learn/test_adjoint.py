@@ -56,9 +56,9 @@ def test_the_gradient_is_that_of_the_simulated_cost(agent, delay_s, volt_var):
     inverters = {"ratings_mva": 9 if volt_var else 90, "step_limit": 0.02}
     scenario = changed("Overswing", site={"swing": 0.006}, inverters=inverters, **narrow)
     recipe = load_recipe(recipe_path(agent), activation="tanh" if agent == "bptt" else "relu")
-    wiring = recipe.wiring.model_copy(
-        update={"residual": recipe.wiring.residual.model_copy(update={"volt_var": volt_var})}
-    )
+    # Beside volt-var's large cost, the slope of a squared output near 0 would be lost in rounding.
+    changes = {"volt_var": volt_var, "exponent": 1.0} if volt_var else {}
+    wiring = recipe.wiring.model_copy(update={"residual": recipe.wiring.residual.model_copy(update=changes)})
     trainer = trainer_for(scenario, recipe.model_copy(update={"wiring": wiring}), power=0)
     exact = ("voltage", "voltage_excess", "q", "last_action", "step", "earlier_step", "q_above_mean")
     exact += ("above_quick_mean", "above_slow_mean", "voltage_own_excess", "q_above_plan")
@@ -139,6 +139,19 @@ def test_adapting_keeps_the_shipped_weights_unless_validation_improves(kept, tmp
     assert all(np.array_equal(ours[name], shipped[name]) for name in shipped) == kept
     ratio = json.loads((tmp_path / "out/seed0/run.json").read_text())["validation_cost_over_start"]
     assert ratio == 1 if kept else ratio < 1
+
+
+def test_adapting_keeps_the_batteries_network(tmp_path):
+    task = tmp_path / "mine.toml"
+    battery = "ramp_limit = 0.03\nbattery = { power_share = 0.8, energy_s = 6 }\n"
+    task.write_text(OWN.replace("[inverters]", f"{battery}[inverters]"))
+    done = dcvolt(
+        "train", "generalist", "--task", task, "--from", "generalist", "--steps", 1, "--out", tmp_path / "out"
+    )
+    assert done.status == 0, done.err
+    assert float((tmp_path / "out/seed0/curve.csv").read_text().splitlines()[1].split(",")[2]) == 1
+    ours, shipped = load_learned(tmp_path / "out/seed0").batteries, make_policy("generalist").batteries
+    np.testing.assert_equal(ours.weights, shipped.weights)
 
 
 @pytest.mark.parametrize(

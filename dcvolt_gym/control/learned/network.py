@@ -1,8 +1,7 @@
 """Trained networks, stored as plain arrays beside a JSON description and run by NumPy."""
 
 import json
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
 
@@ -42,12 +41,15 @@ class Description(Settings):
 class Learned:
     """A trained network as a policy. Batteries that it does not steer follow `battery_rule`."""
 
-    battery_rule: Callable[[], Policy] = ChargeRule
+    batteries: "Learned | None" = None  # a second network, in place of the switching rule
 
     def __init__(self, description: Description, weights: Mapping[str, Floats32]) -> None:
         self.description, self.weights, self.track = description, dict(weights), description.wiring.track
         self.kinds = ("inverter",) if description.wiring.steers == "inverters" else ALL_KINDS
         self._layers = [(weights[f"weight_{k}"], weights[f"bias_{k}"]) for k in range(description.layers)]
+
+    def battery_rule(self) -> Policy:
+        return Learned(self.batteries.description, self.batteries.weights) if self.batteries else ChargeRule()
 
     def reset(self, context: Context) -> None:
         buses, rows = self.description.buses, self.description.wiring.rows_of(context.kinds)
@@ -107,14 +109,17 @@ def load_learned(folder: Path) -> Learned:
     """Load one training seed, with its batteries' network if it has one."""
     policy, *batteries = map(_load_network, folders_of(folder))
     if batteries and batteries[0].description.wiring.steers == "batteries":
-        policy.battery_rule = partial(Learned, batteries[0].description, batteries[0].weights)
+        policy.batteries = batteries[0]
     return policy
 
 
 def folders_of(run: Path) -> list[Path]:
     """List a seed's folder, and then that of the same seed of its batteries' network, if there is one."""
-    batteries = run.parent / BATTERY_FOLDER / run.name
-    return [run, batteries] if (batteries / DESCRIPTION).is_file() else [run]
+    return [run, battery_folder(run)] if (battery_folder(run) / DESCRIPTION).is_file() else [run]
+
+
+def battery_folder(run: Path) -> Path:
+    return run.parent / BATTERY_FOLDER / run.name
 
 
 def _load_network(folder: Path) -> Learned:

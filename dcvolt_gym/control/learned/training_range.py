@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dcvolt_gym.control.learned import wide_features
-from dcvolt_gym.control.learned.network import RECORD, folders_of
+from dcvolt_gym.control.learned.network import RECORD, battery_folder
 from dcvolt_gym.sim.plant import Plant
 from dcvolt_gym.support import limits
 from dcvolt_gym.support.reading import read_text
@@ -39,7 +39,8 @@ class TrainingRange(NamedTuple):
 def training_range_of(run: Path) -> TrainingRange | None:
     """Read the range from the records of a run and of its batteries. Weights that come with no record have none."""
     with suppress(ValueError, LookupError, TypeError, RecursionError):
-        records = [json.loads(read_text(folder / RECORD, limits.SETTINGS_BYTES)) for folder in folders_of(run)]
+        paths = [run / RECORD, *battery_folder(run).glob(RECORD)]
+        records = [json.loads(read_text(path, limits.SETTINGS_BYTES)) for path in paths]
         is_general = records[0]["recipe"]["wiring"]["inputs"] in GENERAL_INPUTS and "validated_on" in records[0]
         return TrainingRange(tuple(str(task) for record in records for task in record["tasks"]), is_general)
     return None
