@@ -42,7 +42,7 @@ AMOUNTS = {
     "storage": ("gain", "capacity_s"),
 }
 FIELD, FIELD_MARGIN, STORED = Episodes("test", 0, 16), 0.01, Path(__file__).with_name("hosting.json")
-FEEDERS, FIELD_POLICIES = 16, ("volt-var", "generalist")
+FEEDERS, FIELD_POLICIES = 16, ("volt-var", "switching", "generalist")
 FIELD_REMEDIES = [
     Remedy("no remedy"),
     Remedy("battery", {"ramp_limit": 0.025, "power_share": 0.8, "energy_s": 288}),  # 10C

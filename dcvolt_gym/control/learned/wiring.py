@@ -185,7 +185,9 @@ class NetworkIO:
         """Turn the outputs `(slots, outputs)` that answer `observation` into unclipped actions `(envs, agents)`."""
         own, batteries = observation[:, : self._inverters], observation[:, self._inverters :]
         if self._residual.volt_var:
-            np.copyto(self._first_q, own[..., OWN_Q], where=np.isnan(self._first_q))
+            # The curve's set point goes along to the planned q, or the two would pull against each other.
+            is_unset = ~self._approach.is_over if self._approach else np.isnan(self._first_q)
+            np.copyto(self._first_q, own[..., OWN_Q], where=is_unset)
         if self.base_rule:
             all_actions = self.base_rule.act(observation)
         else:
