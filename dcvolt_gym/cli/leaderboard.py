@@ -56,8 +56,7 @@ def print_board(board: "Board", *, tables: bool) -> None:
         print_fitting([report.task_table(board, task)])
     told: list[str] = []
     for suite in ranked:
-        layouts = ((True, True), (False, True), (True, False), (False, False))
-        print_fitting(report.ranking_table(board, suite, lead=lead, costs=costs) for lead, costs in layouts)
+        print_fitting(report.ranking_layouts(board, suite))
         for note in (notes := report.unranked_notes(board, suite)):
             print_wrapped(note)
         told += notes

@@ -27,8 +27,12 @@ def test_the_ranking_alone_is_printed_and_fits(desk, monkeypatch, width):
     monkeypatch.setenv("COLUMNS", str(width))
     out = dcvolt("leaderboard").out
     assert max(map(len, out.splitlines())) <= width and "violation RMS" not in out
-    assert re.search(r"^ +1 +bptt +local +85\.3", out, re.M) and ("4.96" in out) == (width == 140)
+    assert re.search(r"^ +1 +bptt +(local +)?85\.3", out, re.M) and ("4.96" in out) == (width == 140)
     assert re.search(r"volt-var is n/a on SingleDC, [^.]*rating", " ".join(out.split()))
+
+
+def test_no_name_is_cut_in_a_usual_terminal(desk):
+    assert len(re.findall(r"^ +\d+ +tuned-switching ", dcvolt("leaderboard").out, re.M)) == 3  # once in each ranking
 
 
 def test_a_flag_prints_each_tasks_table(desk):

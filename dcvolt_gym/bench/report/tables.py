@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from dcvolt_gym.bench.report.intervals import Estimate
@@ -46,6 +46,14 @@ def ranking_table(board: Board, suite: str, *, lead: bool = True, costs: bool = 
     shown = [*["violation and effort"] * bool(parts), *["each task's cost"] * costs]
     title += f" Means in 1e-4 p.u.: {', and '.join(shown)}." * bool(shown) + f" {SITE_NOTE}" * has_devices
     return Table(title, header + [short_name(task) for task in tasks], rows, 3)
+
+
+def ranking_layouts(board: Board, suite: str) -> Iterator[Table]:
+    """Yield a suite's ranking in ever narrower forms. The last has neither the track nor the score's interval."""
+    for lead, costs in ((True, True), (False, True), (True, False), (False, False)):
+        yield (table := ranking_table(board, suite, lead=lead, costs=costs))
+    header, *rows = ([*row[:2], row[3].partition(" [")[0], *row[4:]] for row in (table.header, *table.rows))
+    yield Table(table.title, header, rows, 2)
 
 
 def episodes_line(board: Board) -> str:
