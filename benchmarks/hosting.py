@@ -38,6 +38,7 @@ FRESH, MORE, LESS = Episodes("test", 7, 64), 1.15, 0.85
 AMOUNTS = {
     "battery": ("power_share", "energy_s"),
     "compensator": ("gain",),
+    "compensator_with_rating": ("gain",),
     "floor": ("share",),
     "storage": ("gain", "capacity_s"),
 }
