@@ -18,7 +18,7 @@ SHORT = changed("FieldSite", timing={"duration_s": 100, "unscored_s": 20})
 def test_the_field_suite_leads_and_the_top_level_rank_stays_the_challenge_suites(tmp_path):
     board = dcvolt("leaderboard", "--out", tmp_path, "--json").json
     rows = {row["policy"]: row for row in board["entries"]}
-    assert list(board["suites"]) == ["field", "challenge"]
+    assert list(board["suites"]) == ["field", "battery", "challenge"]
     assert rows["tuned-droop"]["suites"]["field"]["score"]["mean"] == rows["droop"]["score"]["mean"] == 0
     assert all(row["rank"] == row["suites"]["challenge"]["rank"] for row in rows.values())
     means = {
