@@ -98,8 +98,8 @@ def least_compensator(controller: Controller) -> Iterator[Remedy]:
     def make(washout_s: float, gain: float) -> Remedy:
         return Remedy("compensator", {"gain": gain, "washout_s": washout_s})
 
-    def with_rating(added_mva: float) -> Remedy:
-        return make(WASHOUTS_S[0], 1.0)._replace(kind="compensator_with_rating", ratings_mva=_ratings(plant, added_mva))
+    def with_rating(added_mva: float, gain: float = 1.0) -> Remedy:
+        return make(WASHOUTS_S[0], gain)._replace(kind="compensator_with_rating", ratings_mva=_ratings(plant, added_mva))
 
     def measured(found: Remedy) -> Remedy:
         return found._replace(figures=remedy_figures.of_compensator(controller, found.applied(plant)))
@@ -110,7 +110,7 @@ def least_compensator(controller: Controller) -> Iterator[Remedy]:
             return
     yield _not_enough(controller, make(WASHOUTS_S[0], 1.0))
     if plant.scenario.inverters.ratings_mva and (added := _least(controller, with_rating, _added_mva(plant))):
-        yield measured(with_rating(added))
+        yield measured(with_rating(added, _least(controller, partial(with_rating, added), GAINS) or 1.0))
 
 
 def least_floor(controller: Controller) -> Iterator[Remedy]:
