@@ -36,7 +36,9 @@ def first_step() -> Iterator[Row]:
 def bench() -> Iterator[Row]:
     (command,) = re.findall(r"dcvolt (bench.*)", MAKEFILE.read_text(encoding="utf-8"))
     with tempfile.TemporaryDirectory() as cache:
-        (cold, compiled), (warm, again) = (launch(["-m", "dcvolt_gym", *command.split()], cache) for _ in range(2))
+        # Each run has its own folder, or the second would reuse the first one's results.
+        runs = (launch(["-m", "dcvolt_gym", *command.split(), "--out", out], cache) for out in ("cold", "warm"))
+        (cold, compiled), (warm, again) = runs
     yield row(
         "`make bench` on a cold cache, over a warm one",
         f"{cold:.0f} against {warm:.0f} s",
