@@ -99,7 +99,9 @@ def least_compensator(controller: Controller) -> Iterator[Remedy]:
         return Remedy("compensator", {"gain": gain, "washout_s": washout_s})
 
     def with_rating(added_mva: float, gain: float = 1.0) -> Remedy:
-        return make(WASHOUTS_S[0], gain)._replace(kind="compensator_with_rating", ratings_mva=_ratings(plant, added_mva))
+        return make(WASHOUTS_S[0], gain)._replace(
+            kind="compensator_with_rating", ratings_mva=_ratings(plant, added_mva)
+        )
 
     def measured(found: Remedy) -> Remedy:
         return found._replace(figures=remedy_figures.of_compensator(controller, found.applied(plant)))
