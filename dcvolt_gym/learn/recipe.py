@@ -59,7 +59,7 @@ class Recipe(Settings):
             'wiring.track = "local"': is_central and (self.is_model_based or self.algorithm == "mappo"),
             "features as wiring.inputs": self.is_model_based and wiring.inputs == "raw",
             "wiring.frames = 1, as its features hold the past": self.is_model_based and wiring.frames > 1,
-            "a residual with no rule": self.is_model_based and wiring.residual and wiring.residual.rule,
+            "no wiring.residual.rule": self.is_model_based and wiring.residual and wiring.residual.rule,
             'reward = "team" on the central track': is_central and self.reward == "local",
             "an even number of envs, which it plays in pairs": self.algorithm == "mappo" and self.envs % 2,
         }

@@ -27,7 +27,8 @@ def test_the_ranking_alone_is_printed_and_fits(desk, monkeypatch, width):
     monkeypatch.setenv("COLUMNS", str(width))
     out = dcvolt("leaderboard").out
     assert max(map(len, out.splitlines())) <= width and "violation RMS" not in out
-    assert re.search(r"^ +1 +bptt +(local +)?85\.3", out, re.M) and ("4.96" in out) == (width == 140)
+    track = "local +" * (width >= 80)
+    assert re.search(rf"^ +1 +bptt +{track}85\.3", out, re.M) and ("4.96" in out) == (width == 140)
     assert re.search(r"volt-var is n/a on SingleDC, [^.]*rating", " ".join(out.split()))
 
 

@@ -142,8 +142,9 @@ def test_the_best_draw_is_the_optimum_that_clarabel_finds():
     beyond = np.maximum(np.abs(np.diff(draws)) - ramp_limit * (1 - RAMP_MARGIN), 0)
     cost = beyond @ beyond + price * np.sum((between @ draws - load[1:]) ** 2)
     # The margin is a penalty, so the plan uses some of it, but never more than the whole battery.
-    whole, with_margin = optimum(0.0), optimum(CHARGE_MARGIN)
-    assert whole <= cost <= with_margin <= 1.02 * whole
+    margin_left = 0.5 - np.abs(drawn @ draws - used).max() / energy_s
+    assert 0 < margin_left <= CHARGE_MARGIN
+    assert cost == pytest.approx(optimum(margin_left), rel=0.005)
     assert 0 < charges.min() < charges.max() < 1
 
 

@@ -60,7 +60,7 @@ def test_the_matrix_has_every_key_and_algorithm():
 def test_a_wiring_works_or_is_refused_when_the_recipe_is_read(algorithm, wiring):
     changes = {"algorithm": algorithm, "wiring": {"inputs": "features-v1"} | WIRINGS[wiring], "envs": 2, "hidden": [8]}
     if wiring in REFUSED.get(algorithm, ()):
-        with pytest.raises(InputError, match=f"{algorithm} needs .*(wiring|residual)"):
+        with pytest.raises(InputError, match=f"{algorithm} needs .*wiring"):
             load_recipe(recipe_path("bptt"), **changes)
         return
     recipe = load_recipe(recipe_path("bptt"), **changes, options=OPTIONS[algorithm])

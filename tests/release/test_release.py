@@ -12,7 +12,7 @@ PROGRAMS = {"0.1.0": program_0_1, "0.2.0": program_0_2}
 # Where a figure is a recommendation, which a release may improve. docs/upgrading.md says so when one does. The keys and
 # the shapes there still hold. Episodes, the costs of given actions and stored figures never belong here.
 MAY_IMPROVE = (
-    r"/surface/names/\w+/variations",  # `**variations` comes last, after however many keywords
+    r"/surface/names/make_vec_env/variations$",  # `**variations` comes last, after however many keywords
     r"/own_feeders/run \w+/6/",  # the generalist's weights
     r"/study/(answer|notes|searched_mw|policies/)",  # the study's sizes
     r"/(playing/evaluate|stored_results/(bench|trained))/entries/(tuned-droop/|.*/cost_difference/)",  # the search
