@@ -17,7 +17,7 @@ from dcvolt_gym.learn import export
 from dcvolt_gym.learn.vec_env import make_vec_env
 
 AIDS = {"features": True, "residual": "tuned-droop", "action_scale": 0.3, "log_reward": True, "reward": "local"}
-# Nearly all of a battery task's cost is the batteries', and they need their whole range of actions.
+# Most of a battery task's cost is the batteries', and they need their whole range of actions.
 FOR_BATTERIES = {"steers": "batteries", "action_scale": 1.0}
 
 
